@@ -1,0 +1,1 @@
+"""Handle System identifiers over DNS."""

@@ -1,0 +1,3 @@
+from hdns.cli import main
+
+main()

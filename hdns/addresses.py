@@ -1,0 +1,35 @@
+"""ADDR:PORT as people type it."""
+
+import ipaddress
+from typing import NamedTuple, Self
+
+from hdns.errors import InvalidError
+from hdns.text import excerpt
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, default_port: int = 53) -> Self:
+        """Read `192.0.2.1`, `192.0.2.1:53`, `2001:db8::1` or `[2001:db8::1]:53`."""
+        host, port = text, str(default_port)
+        if "]:" in text or text.count(":") == 1:
+            host, _, port = text.rpartition(":")
+        try:
+            address = ipaddress.ip_address(host.removeprefix("[").removesuffix("]"))
+        except ValueError:
+            raise InvalidError(
+                f"{excerpt(text)} is not an IP address and port, such as 127.0.0.1:5300 or [::1]:5300"
+            ) from None
+        if not (port.isdecimal() and len(port) <= 5 and 0 < int(port) <= 65535):
+            raise InvalidError(f"{excerpt(text)}: the port must be a number from 1 to 65535")
+        return cls(str(address), int(port))
+
+    @property
+    def is_ipv6(self) -> bool:
+        return ":" in self.host
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if self.is_ipv6 else f"{self.host}:{self.port}"

@@ -1,0 +1,61 @@
+"""What a handle resolves to (RFC 3651 section 3.1)."""
+
+from msgspec import Struct
+
+from hdns.errors import InvalidError
+from hdns.handles.handle import Handle, fold
+
+PUBLIC_WRITE, PUBLIC_READ, ADMIN_WRITE, ADMIN_READ = 1, 2, 4, 8
+DEFAULT_PERMISSIONS = ADMIN_READ | ADMIN_WRITE | PUBLIC_READ
+DEFAULT_TTL = 86_400
+MAX_UINT32 = 2**32 - 1
+
+
+class Reference(Struct, frozen=True, array_like=True, gc=False):
+    """One value of another handle. Real records hold references that are no valid handle."""
+
+    index: int
+    handle: str
+
+
+class Value(Struct, frozen=True, array_like=True, gc=False):
+    # The store packs these fields by position: add new ones at the end, with a default.
+    index: int
+    type: str
+    data: bytes
+    ttl: int = DEFAULT_TTL
+    timestamp: int = 0  # seconds since 1970; 0 where unknown
+    permissions: int = DEFAULT_PERMISSIONS
+    ttl_is_absolute: bool = False  # then `ttl` is a time of expiry, in seconds since 1970
+    references: tuple[Reference, ...] = ()
+
+    def __post_init__(self) -> None:
+        # One test for all three: a negative or too large number leaves bits above the 32nd.
+        if (self.index | self.ttl | self.timestamp) >> 32:
+            field = next(name for name in ("index", "ttl", "timestamp") if getattr(self, name) >> 32)
+            raise InvalidError(f"a value's {field} must be from 0 to {MAX_UINT32}")
+
+    def has_type(self, name: str) -> bool:
+        return fold(self.type) == fold(name)
+
+    @property
+    def is_secret(self) -> bool:
+        return self.type.lower() in ("hs_seckey", "0.type/hs_seckey")
+
+    @property
+    def is_public(self) -> bool:
+        """A secret key never is: files exist that mark one as readable by mistake."""
+        return self.permissions & PUBLIC_READ != 0 and not self.is_secret
+
+
+class Record(Struct, frozen=True, gc=False):
+    handle: Handle
+    values: tuple[Value, ...]
+    composed: bool = False  # made by a template, not registered
+
+    def of_type(self, name: str) -> list[Value]:
+        """The values of one type, by index."""
+        return sorted((value for value in self.values if value.has_type(name)), key=lambda v: v.index)
+
+    def public(self) -> "Record":
+        return Record(self.handle, tuple(value for value in self.values if value.is_public), self.composed)

@@ -1,0 +1,52 @@
+"""Cutting a large record into RRsets that every DNS server accepts."""
+
+from collections.abc import Sequence
+
+from hdns.mapping.txt import to_rdata
+
+MAX_RRSET_RECORDS = 100  # BIND refuses a whole zone that has a larger RRset
+MAX_RRSET_BYTES = 60_000  # leaves room in a 64 KB message for owners, signatures and TSIG
+MAX_PAGES = 999
+
+PAGES_NOTE, OMITTED_NOTE, COMPOSED_NOTE = b"pages", b"omitted", b"composed"
+
+
+def paginate(
+    indexes: Sequence[int], rdatas: list[bytes], *, composed: bool = False
+) -> tuple[list[list[bytes]], list[int]]:
+    """The pages for these values' RDATA, notes included, and the indexes of the values left out."""
+    notes = [to_rdata(COMPOSED_NOTE)] if composed else []
+    whole = list(dict.fromkeys(rdatas)) + notes
+    if _fits(whole):
+        return [whole], []
+
+    omitted = []
+    index_of: dict[bytes, int] = {}
+    for index, rdata in zip(indexes, rdatas, strict=True):
+        if len(rdata) > MAX_RRSET_BYTES:
+            omitted.append(index)
+            rdata = _note(OMITTED_NOTE, index)
+        index_of.setdefault(rdata, index)
+    if _fits(whole := [*index_of, *notes]):
+        return [whole], omitted
+
+    pages = [[_note(PAGES_NOTE, MAX_PAGES), *notes]]  # room for the longest count, until it is known
+    for rdata in index_of:
+        if _fits([*pages[-1], rdata]):
+            pages[-1].append(rdata)
+        else:
+            pages.append([rdata])
+    if len(pages) > MAX_PAGES:
+        excess = [index_of[rdata] for page in pages[MAX_PAGES - 1 :] for rdata in page]
+        pages[MAX_PAGES - 1 :] = [[_note(OMITTED_NOTE, index) for index in excess[:MAX_RRSET_RECORDS]]]
+        omitted = sorted({*omitted, *excess})
+    pages[0][0] = _note(PAGES_NOTE, len(pages))
+    return pages, omitted
+
+
+def _fits(rdatas: list[bytes]) -> bool:
+    return len(rdatas) <= MAX_RRSET_RECORDS and sum(map(len, rdatas)) <= MAX_RRSET_BYTES
+
+
+def _note(word: bytes, number: int) -> bytes:
+    return to_rdata(b"%b %d" % (word, number))

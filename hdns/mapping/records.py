@@ -1,0 +1,73 @@
+"""Record -> the RRsets that stand for it. docs/names-and-records.md is the contract."""
+
+from operator import attrgetter
+
+from msgspec import Struct
+
+from hdns.handles import Record, Value, fold
+from hdns.mapping.pages import paginate
+from hdns.mapping.txt import full_text, plain_text, to_rdata
+from hdns.mapping.uri import DEFAULT_ORDER, LocatorKind, uri_rdatas
+
+ABSOLUTE_EXPIRY_TTL = 60  # a fixed number keeps a zone's contents independent of the clock
+
+_by_index = attrgetter("index")
+
+
+class Policy(Struct, frozen=True):
+    """A zone's choices about what it publishes."""
+
+    withhold: frozenset[str] = frozenset()  # folded type names
+    uri_order: tuple[LocatorKind, ...] = DEFAULT_ORDER
+    min_ttl: int = 0
+    max_ttl: int = 86_400
+    full_view: bool = False
+
+    def bound(self, ttl: int) -> int:
+        return self.max_ttl if ttl > self.max_ttl else self.min_ttl if ttl < self.min_ttl else ttl
+
+    @property
+    def has_default_rdata(self) -> bool:
+        """Whether `publish` gives what it gives under the default policy."""
+        return not self.withhold and self.uri_order == DEFAULT_ORDER
+
+
+DEFAULT_POLICY = Policy()
+
+
+class Publication(Struct, frozen=True, array_like=True, gc=False):
+    """A record's RDATA. The store packs these fields by position."""
+
+    ttl: int  # before the zone's bounds
+    pages: list[list[bytes]]  # TXT
+    uris: list[bytes]
+    omitted: list[int]  # indexes of the values that fit on no page
+
+
+def published_values(record: Record, policy: Policy = DEFAULT_POLICY) -> list[Value]:
+    values = [value for value in record.values if value.is_public]
+    if policy.withhold:
+        values = [value for value in values if fold(value.type) not in policy.withhold]
+    values.sort(key=_by_index)
+    return values
+
+
+def smallest_ttl(values: list[Value]) -> int:
+    return min([ABSOLUTE_EXPIRY_TTL if value.ttl_is_absolute else value.ttl for value in values])
+
+
+def publish(record: Record, policy: Policy = DEFAULT_POLICY) -> Publication | None:
+    """The TXT pages and URI records of a handle, or None if it has nothing to publish."""
+    values = published_values(record, policy)
+    if not values:
+        return None
+    rdatas = [to_rdata(plain_text(value)) for value in values]
+    pages, omitted = paginate([value.index for value in values], rdatas, composed=record.composed)
+    return Publication(smallest_ttl(values), pages, uri_rdatas(values, policy.uri_order), omitted)
+
+
+def full_view_pages(record: Record, policy: Policy = DEFAULT_POLICY) -> list[list[bytes]]:
+    """The TXT pages at `_r`, whether or not the zone serves them."""
+    values = published_values(record, policy)
+    rdatas = [to_rdata(full_text(value)) for value in values]
+    return paginate([value.index for value in values], rdatas, composed=record.composed)[0] if values else []

@@ -1,0 +1,79 @@
+"""Value <-> the text of one TXT record."""
+
+import re
+from functools import lru_cache
+
+from hdns.errors import InvalidError
+from hdns.handles import Value
+from hdns.handles.admin import Admin, pack_vlist, unpack_vlist, vlist_from_text, vlist_to_text
+
+MAX_STRING = 255
+
+_QUOTED = re.compile(rb"`(.)", re.DOTALL)
+_PAIR = re.compile(rb"((?:[^`=]|`.)*+)=(.*)", re.DOTALL)
+_FULL = re.compile(rb"([0-9]{1,10}) (@?)([0-9]{1,10}) ([0-9]{1,10}) (.*)", re.DOTALL)
+_TEXT_FORMS = ("hs_admin", "hs_vlist")
+
+
+def to_rdata(text: bytes) -> bytes:
+    if len(text) <= MAX_STRING:
+        return len(text).to_bytes(1) + text
+    return b"".join(to_rdata(text[at : at + MAX_STRING]) for at in range(0, len(text), MAX_STRING))
+
+
+def plain_text(value: Value) -> bytes:
+    """`type=data`, with HS_ADMIN and HS_VLIST written as in a batch file."""
+    kind = value.type.lower()
+    return _lead(value.type) + (_text_form(kind, value.data) if kind in _TEXT_FORMS else value.data)
+
+
+def full_text(value: Value) -> bytes:
+    """`INDEX TTL TIMESTAMP type=data`, with the data raw."""
+    ttl = b"@%d" % value.ttl if value.ttl_is_absolute else b"%d" % value.ttl
+    return b"%d %b %d %b%b" % (value.index, ttl, value.timestamp, _lead(value.type), value.data)
+
+
+def parse_plain(text: bytes) -> tuple[str, bytes] | None:
+    """Undo `plain_text`: the type and the value's own bytes. None for a note."""
+    pair = _split(text)
+    if pair and (kind := pair[0].lower()) in _TEXT_FORMS:
+        return pair[0], _binary_form(kind, pair[1])
+    return pair
+
+
+def parse_full(text: bytes) -> Value | None:
+    """Undo `full_text`. None for a note."""
+    match = _FULL.fullmatch(text)
+    if not match or not (pair := _split(match[5])):
+        return None
+    return Value(int(match[1]), *pair, int(match[3]), int(match[4]), ttl_is_absolute=bool(match[2]))
+
+
+def _split(text: bytes) -> tuple[str, bytes] | None:
+    match = _PAIR.fullmatch(text)
+    return match and (_QUOTED.sub(rb"\1", match[1]).decode(errors="replace"), match[2])
+
+
+@lru_cache(maxsize=256)
+def _lead(type_name: str) -> bytes:
+    return type_name.encode().replace(b"`", b"``").replace(b"=", b"`=") + b"="
+
+
+def _text_form(kind: str, data: bytes) -> bytes:
+    try:
+        return _admin_text(data) if kind == "hs_admin" else vlist_to_text(unpack_vlist(data)).encode()
+    except InvalidError:
+        return data
+
+
+@lru_cache(maxsize=16)  # the records of a prefix share one or two
+def _admin_text(data: bytes) -> bytes:
+    return Admin.unpack(data).to_text().encode()
+
+
+def _binary_form(kind: str, data: bytes) -> bytes:
+    try:
+        text = data.decode()
+        return Admin.from_text(text).pack() if kind == "hs_admin" else pack_vlist(vlist_from_text(text))
+    except (InvalidError, UnicodeDecodeError):
+        return data

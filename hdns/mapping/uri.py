@@ -1,0 +1,98 @@
+"""Values -> URI records (RFC 7553)."""
+
+import re
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Literal
+from urllib.parse import quote_from_bytes
+
+from hdns.errors import InvalidError
+from hdns.handles import Handle, Value
+from hdns.handles.locations import Location, parse_locations
+from hdns.mapping.pages import MAX_RRSET_BYTES, MAX_RRSET_RECORDS
+
+LocatorKind = Literal["10320/loc", "URL", "MAGNET"]
+DEFAULT_ORDER: tuple[LocatorKind, ...] = ("10320/loc", "URL", "MAGNET")
+
+# How far a location is from the asker; a smaller number comes first, before any score.
+Distance = Callable[[Location], int]
+
+PRIORITY_STEP = 10
+MAX_WEIGHT = 65_535
+
+_KINDS = {
+    "10320/loc": "10320/loc",
+    "url": "URL",
+    "0.type/url": "URL",
+    "magnet": "MAGNET",
+    "hs_alias": "HS_ALIAS",
+}
+_SCHEME = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*:.", re.DOTALL)
+_OUTSIDE_RFC_3986 = re.compile(rb"[^A-Za-z0-9._~:/?#\[\]@!$&'()*+,;=%-]|%(?![0-9A-Fa-f]{2})")
+_PRIORITY_AND_WEIGHT = struct.Struct("!HH")
+
+# The targets that share one priority, each with its weight.
+_Tier = list[tuple[bytes | None, int]]
+
+
+def uri_rdatas(
+    values: Sequence[Value], order: Sequence[LocatorKind] = DEFAULT_ORDER, distance: Distance | None = None
+) -> list[bytes]:
+    """One record for each distinct locator among `values`, which come in index order."""
+    rdatas: dict[bytes, bytes] = {}
+    priority, size = PRIORITY_STEP, 0
+    for tier in _tiers(values, order, distance):
+        count = len(rdatas)
+        for target, weight in tier:
+            if target is None or target in rdatas or len(rdatas) == MAX_RRSET_RECORDS:
+                continue
+            rdata = _PRIORITY_AND_WEIGHT.pack(priority, weight) + target
+            if size + len(rdata) <= MAX_RRSET_BYTES:
+                rdatas[target] = rdata
+                size += len(rdata)
+        if len(rdatas) > count:
+            priority += PRIORITY_STEP
+    return list(rdatas.values())
+
+
+def _tiers(
+    values: Sequence[Value], order: Sequence[LocatorKind], distance: Distance | None
+) -> Iterator[_Tier]:
+    by_kind: dict[str, list[bytes]] = {}
+    for value in values:
+        if kind := _KINDS.get(value.type.lower()):
+            by_kind.setdefault(kind, []).append(value.data)
+    for kind in (*order, "HS_ALIAS"):
+        if kind not in by_kind:
+            continue
+        if kind == "10320/loc":
+            yield from _location_tiers(by_kind[kind], distance)
+        else:
+            for data in by_kind[kind]:
+                yield [(_alias(data) if kind == "HS_ALIAS" else _target(data), 1)]
+
+
+def _location_tiers(documents: list[bytes], distance: Distance | None) -> Iterator[_Tier]:
+    def rank(location: Location) -> tuple[int, float, bool]:
+        return distance(location) if distance else 0, -location.score, location.weight == 0
+
+    locations = sorted((location for data in documents for location in parse_locations(data)), key=rank)
+    for _, equals in groupby(locations, key=rank):
+        yield [(_target(one.href.encode()), int(min(one.weight * 1000 + 0.5, MAX_WEIGHT))) for one in equals]
+
+
+def _target(data: bytes) -> bytes | None:
+    data = data.strip()
+    if not _SCHEME.match(data):
+        return None
+    return _OUTSIDE_RFC_3986.sub(lambda match: b"%%%02X" % match[0][0], data)
+
+
+def _alias(data: bytes) -> bytes | None:
+    try:
+        handle = Handle(data.strip().decode())
+    except (InvalidError, UnicodeDecodeError):
+        return None
+    # "%", "?" and "#" are part of the handle here, so they are encoded too.
+    return b"hdl:" + quote_from_bytes(str(handle).encode(), safe="/:@!$&'()*+,;=").encode()
