@@ -1,0 +1,111 @@
+"""Connections, and all that differs between SQLite and PostgreSQL."""
+
+import contextlib
+import os
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+import sqlalchemy as sa
+
+from hdns.errors import InvalidError, UnreachableError
+from hdns.text import without_passwords
+
+WRITE_LOCK_SECONDS = 30.0  # how long a writer waits for another
+CONNECT_SECONDS = 5
+_ADVISORY_LOCK = 0x68646E73  # "hdns"
+
+
+class Database:
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        text = os.fspath(location)
+        self.name = without_passwords(text)
+        self.path = None if "://" in text else Path(text).absolute()
+        url = None if self.path else self._parse(text)
+        if url and url.get_backend_name() == "sqlite":
+            self.path, url = Path(url.database or "").absolute(), None
+        if self.path and self.path.is_dir():
+            raise InvalidError(f"the store {self.name!r} is a folder, not a file")
+        try:
+            # Transactions are begun by hand below, since each needs a mode that drivers do not offer.
+            self._engine = sa.create_engine(
+                url or sa.URL.create("sqlite", database=str(self.path)),
+                isolation_level="AUTOCOMMIT",
+                poolclass=sa.NullPool,
+                hide_parameters=True,
+                connect_args={"connect_timeout": CONNECT_SECONDS} if url else {"check_same_thread": False},
+            )
+        except ImportError:
+            raise InvalidError(
+                "PostgreSQL needs a driver: install hdns with the [postgresql] extra"
+            ) from None
+        driver_error = self._engine.dialect.loaded_dbapi.Error
+        self.errors: tuple[type[Exception], ...] = (sa.exc.SQLAlchemyError, driver_error, msgspec.DecodeError)
+
+    def _parse(self, text: str) -> sa.URL:
+        try:
+            url = sa.make_url(text)
+        except (sa.exc.ArgumentError, ValueError):
+            raise InvalidError(f"{self.name} is not a database URL") from None
+        if url.get_backend_name() in ("postgresql", "postgres"):
+            return url.set(drivername="postgresql+psycopg")
+        if url.get_backend_name() != "sqlite":
+            raise InvalidError(f"{self.name}: a store is a SQLite file or a postgresql:// URL")
+        return url
+
+    def failure(self, error: Exception) -> UnreachableError:
+        cause = str(getattr(error, "orig", None) or error).partition("\n")[0]
+        return UnreachableError(f"the store {self.name} failed: {cause}")
+
+    def connect(self, *, create: bool = False, wait: float = WRITE_LOCK_SECONDS) -> sa.Connection:
+        """A connection that waits `wait` seconds for a lock. The caller translates `errors`."""
+        if self.path and not create and not os.path.exists(self.path):  # noqa: PTH110 - never raises
+            raise self.absent()
+        if self.path and create and not self.path.parent.is_dir():
+            raise InvalidError(f"cannot make the store {self.name}: its folder does not exist")
+        connection = self._engine.connect()
+        setting = "PRAGMA busy_timeout" if self.path else "SET lock_timeout"
+        connection.exec_driver_sql(f"{setting} = {max(int(wait * 1000), 1)}")
+        return connection
+
+    def absent(self) -> InvalidError:
+        return InvalidError(f"there is no store at {self.name}: `hdns import` makes one")
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[sa.Connection]:
+        """One consistent view, which no writer waits for."""
+        with self._translated(), self.connect() as connection:
+            connection.exec_driver_sql("BEGIN" if self.path else "BEGIN ISOLATION LEVEL REPEATABLE READ")
+            yield connection
+
+    @contextlib.contextmanager
+    def writing(self, *, create: bool, wait: float = WRITE_LOCK_SECONDS) -> Iterator[sa.Connection]:
+        """The only write transaction there is. It is rolled back unless the caller commits."""
+        with self._translated(), self.connect(create=create, wait=wait) as connection:
+            if self.path:
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+                connection.exec_driver_sql("PRAGMA cache_size = -49152")  # KiB
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                connection.exec_driver_sql("BEGIN")
+                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
+            yield connection
+
+    def commit(self, connection: sa.Connection) -> None:
+        connection.exec_driver_sql("COMMIT")
+        if self.path:
+            # Give a large import's log back to the disk, unless a long reader still needs it.
+            with contextlib.suppress(*self.errors):
+                if Path(f"{self.path}-wal").stat().st_size > 64 * 1024 * 1024:
+                    connection.exec_driver_sql("PRAGMA busy_timeout = 1000")
+                    connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    @contextlib.contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except self.errors as error:
+            if getattr(getattr(error, "orig", None), "sqlite_errorcode", None) == sqlite3.SQLITE_NOTADB:
+                raise InvalidError(f"{self.name} is not an hdns store: it is no SQLite database") from None
+            raise self.failure(error) from None

@@ -1,0 +1,66 @@
+"""Record <-> row."""
+
+from itertools import pairwise
+from operator import attrgetter
+
+import msgspec
+
+from hdns.errors import InvalidError
+from hdns.handles import Handle, Record, Value
+from hdns.mapping.names import handle_key
+from hdns.mapping.records import Publication, publish
+from hdns.text import excerpt
+
+MAX_VALUES = 50_000
+MAX_VALUE_BYTES = 1024 * 1024
+MAX_RECORD_BYTES = 16 * 1024 * 1024
+
+TEMPLATE_TYPES = ("HS_NAMESPACE", "HS_RDS_URL")
+
+# key, published, handle, packed, has_template
+Row = tuple[bytes, bytes | None, bytes, bytes, bool]
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode_values = msgspec.msgpack.Decoder(tuple[Value, ...]).decode
+decode_publication = msgspec.msgpack.Decoder(Publication).decode
+
+
+def to_row(record: Record) -> tuple[Row, list[int]]:
+    """The row, without secret keys, and the indexes of the values that are too large for DNS."""
+    values = sorted([value for value in record.values if not value.is_secret], key=attrgetter("index"))
+    packed = _encode(values)
+    _check(record.handle, values, len(packed))
+    publication = publish(record)
+    row = (
+        handle_key(record.handle),
+        _encode(publication) if publication else None,
+        str(record.handle).encode(),
+        packed,
+        _has_template(record),
+    )
+    return row, publication.omitted if publication else []
+
+
+def to_record(handle: bytes, packed: bytes) -> Record:
+    return Record(Handle(handle.decode()), _decode_values(packed))
+
+
+def _check(handle: Handle, values: list[Value], size: int) -> None:
+    if len(values) > MAX_VALUES:
+        fault = f"it has more values than the limit of {MAX_VALUES}"
+    elif size > MAX_RECORD_BYTES:
+        fault = f"it is larger than the limit of {MAX_RECORD_BYTES} bytes"
+    elif size > MAX_VALUE_BYTES and any(len(value.data) > MAX_VALUE_BYTES for value in values):
+        fault = f"a value is larger than the limit of {MAX_VALUE_BYTES} bytes"
+    elif len({value.index for value in values}) < len(values):
+        repeated = next(a.index for a, b in pairwise(values) if a.index == b.index)
+        fault = f"two values have the index {repeated}"
+    else:
+        return
+    raise InvalidError(f"{excerpt(str(handle))}: {fault}")
+
+
+def _has_template(record: Record) -> bool:
+    return record.handle.folded.startswith(b"0.na/") and any(
+        b"<template" in value.data for name in TEMPLATE_TYPES for value in record.public().of_type(name)
+    )

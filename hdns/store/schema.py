@@ -1,0 +1,81 @@
+"""The tables, and the way from each older format to the next. docs/store.md describes them."""
+
+from collections.abc import Callable
+
+import sqlalchemy as sa
+
+from hdns.errors import InvalidError
+
+FORMAT = 1
+# MIGRATIONS[n] turns format n into n + 1, inside the caller's transaction.
+MIGRATIONS: dict[int, Callable[[sa.Connection], None]] = {}
+
+metadata = sa.MetaData()
+
+state = sa.Table(
+    "hdns_state",
+    metadata,
+    sa.Column("format", sa.Integer, nullable=False),
+    sa.Column("serial", sa.BigInteger, nullable=False),  # never wraps; zones serve its low 32 bits
+)
+records = sa.Table(
+    "hdns_records",
+    metadata,
+    sa.Column("key", sa.LargeBinary, primary_key=True),
+    sa.Column("published", sa.LargeBinary),  # ready RDATA; NULL if nothing is public
+    sa.Column("handle", sa.LargeBinary, nullable=False),
+    sa.Column("packed", sa.LargeBinary, nullable=False),
+    sa.Column("has_template", sa.Boolean, nullable=False),
+)
+HAS_TEMPLATE = records.c.has_template == sa.true()
+sa.Index("hdns_templates", records.c.key, sqlite_where=HAS_TEMPLATE, postgresql_where=HAS_TEMPLATE)
+
+# The serials from which the journal leads to the present.
+versions = sa.Table(
+    "hdns_versions",
+    metadata,
+    sa.Column("serial", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("made_at", sa.BigInteger, nullable=False),
+    sa.Column("journal_bytes", sa.BigInteger, nullable=False),  # written up to and with this serial
+)
+# Each record as it was before the change that made `serial`; NULLs if it was not there.
+journal = sa.Table(
+    "hdns_journal",
+    metadata,
+    sa.Column("serial", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("key", sa.LargeBinary, primary_key=True),
+    sa.Column("handle", sa.LargeBinary),
+    sa.Column("packed", sa.LargeBinary),
+)
+# A digest of each zone's file and settings, and the serial since which they have been in force.
+zones = sa.Table(
+    "hdns_zones",
+    metadata,
+    sa.Column("apex", sa.Text, primary_key=True),
+    sa.Column("fingerprint", sa.Text, nullable=False),
+    sa.Column("since", sa.BigInteger, nullable=False),
+)
+
+
+def read_format(connection: sa.Connection, name: str) -> int | None:
+    """The store's format, or None if the database holds no store."""
+    if not sa.inspect(connection).has_table(state.name):
+        return None
+    found: int = connection.execute(sa.select(state.c.format)).scalar_one()
+    if found > FORMAT:
+        raise InvalidError(
+            f"{name} was written by a newer hdns (store format {found}; this one reads up to {FORMAT}): "
+            "upgrade hdns"
+        )
+    return found
+
+
+def create_or_upgrade(connection: sa.Connection, name: str) -> None:
+    found = read_format(connection, name)
+    if found is None:
+        metadata.create_all(connection)
+        connection.execute(state.insert().values(format=FORMAT, serial=0))
+    elif found < FORMAT:
+        for old in range(found, FORMAT):
+            MIGRATIONS[old](connection)
+        connection.execute(state.update().values(format=FORMAT))
