@@ -1,0 +1,1 @@
+"""Existing Handle services that hdns can answer from."""

@@ -1,0 +1,28 @@
+"""What every source offers: a look-up and a listing."""
+
+from collections.abc import AsyncIterator
+from typing import Protocol
+
+from hdns.errors import UnreachableError
+from hdns.handles import Handle, Record
+
+
+class NotHomedError(UnreachableError):
+    """The service does not hold this prefix (code 301), which says nothing about the handle."""
+
+
+class Source(Protocol):
+    # False where the source is bare storage, so that hdns has to compose answers from templates.
+    applies_templates: bool
+
+    async def fetch(self, handle: Handle) -> Record | None:
+        """The handle's public values, or None if it does not exist.
+
+        A handle that exists with nothing public gives a record without values.
+        Every failure is an UnreachableError.
+        """
+
+    def list_handles(self, prefix: str) -> AsyncIterator[Handle]:
+        """Every handle of exactly this prefix. A listing that breaks off raises UnreachableError."""
+
+    async def close(self) -> None: ...

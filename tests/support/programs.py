@@ -1,0 +1,65 @@
+"""Finding, starting and stopping outside programs."""
+
+import contextlib
+import os
+import random
+import shutil
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+
+def unavailable(reason):
+    """Skip the test, or fail it where everything is meant to be installed."""
+    (pytest.fail if os.environ.get("HDNS_REQUIRE_PROGRAMS") else pytest.skip)(reason)
+
+
+def require(program):
+    """The path of an outside program."""
+    postgresql = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")), reverse=True)
+    path = shutil.which(program, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin", *postgresql]))
+    return path or unavailable(f"{program} is not installed")
+
+
+def free_port():
+    """A port that is free for UDP and TCP, below the range that the kernel gives to clients."""
+    while True:
+        port = random.SystemRandom().randrange(10_000, 32_000)
+        with (
+            socket.socket() as tcp,
+            socket.socket(type=socket.SOCK_DGRAM) as udp,
+            contextlib.suppress(OSError),
+        ):
+            tcp.bind(("127.0.0.1", port))
+            udp.bind(("127.0.0.1", port))
+            return port
+
+
+def wait_until(condition, seconds=20, what="the condition"):
+    """Poll until `condition()` is true, and return its result."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
+        time.sleep(0.02)
+    return result
+
+
+@contextlib.contextmanager
+def running(command, log, **options):
+    """Run a program for the length of a `with` block, its output appended to the file `log`."""
+    with Path(log).open("ab") as output:
+        process = subprocess.Popen(
+            list(map(str, command)), stdin=subprocess.DEVNULL, stdout=output, stderr=output, **options
+        )
+    try:
+        yield process
+    finally:
+        process.terminate()
+        try:
+            process.wait(15)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
