@@ -1,0 +1,158 @@
+"""HS_SITE: the servers of one site, and which of them holds a handle (RFC 3651 section 3.2.2)."""
+
+import hashlib
+from enum import IntEnum
+from ipaddress import IPv4Address, IPv6Address
+from typing import Self, TypeVar
+
+from msgspec import Struct
+
+from hdns.errors import InvalidError
+from hdns.handles.handle import Handle
+from hdns.handles.packing import Unpacker, pack_bytes
+
+Address = IPv4Address | IPv6Address
+_Choice = TypeVar("_Choice", bound=IntEnum)
+
+# Handle servers have both of these pairs of bits the other way round from the RFC.
+_PRIMARY, _MULTI_PRIMARY = 0x80, 0x40
+_ADMIN, _QUERY = 1, 2
+
+
+class Transport(IntEnum):
+    UDP = 0
+    TCP = 1
+    HTTP = 2
+    HTTPS = 3
+
+
+class HashOption(IntEnum):
+    """The part of a handle that decides which server holds it."""
+
+    PREFIX = 0
+    SUFFIX = 1
+    HANDLE = 2
+
+
+class Interface(Struct, frozen=True):
+    protocol: Transport
+    port: int
+    query: bool = True
+    admin: bool = False
+
+    def __post_init__(self) -> None:
+        _check_size("port", self.port, 2)
+
+    @classmethod
+    def read(cls, fields: Unpacker) -> Self:
+        service = fields.integer(1)
+        protocol = _choice(Transport, fields.integer(1))
+        return cls(protocol, fields.integer(), bool(service & _QUERY), bool(service & _ADMIN))
+
+    def pack(self) -> bytes:
+        return bytes([self.query * _QUERY | self.admin * _ADMIN, self.protocol]) + self.port.to_bytes(4)
+
+
+class Server(Struct, frozen=True):
+    server_id: int
+    address: Address
+    public_key: bytes = b""  # as hdns.handles.keys reads it
+    interfaces: tuple[Interface, ...] = ()
+
+    def __post_init__(self) -> None:
+        _check_size("server ID", self.server_id, 4)
+
+    @classmethod
+    def read(cls, fields: Unpacker) -> Self:
+        server_id, address, key = fields.integer(), _unpack_address(fields.take(16)), fields.counted_bytes()
+        return cls(server_id, address, key, tuple(Interface.read(fields) for _ in range(fields.integer())))
+
+    def pack(self) -> bytes:
+        head = self.server_id.to_bytes(4) + int(self.address).to_bytes(16) + pack_bytes(self.public_key)
+        return head + len(self.interfaces).to_bytes(4) + b"".join(face.pack() for face in self.interfaces)
+
+
+class Site(Struct, frozen=True):
+    """One full copy of a service's handles, spread over one or more servers."""
+
+    servers: tuple[Server, ...]
+    attributes: tuple[tuple[str, str], ...] = ()
+    serial_number: int = 1
+    primary: bool = True
+    multi_primary: bool = False
+    hash_option: HashOption = HashOption.HANDLE
+    hash_filter: bytes = b""
+    version: int = 1
+    protocol_version: tuple[int, int] = (2, 11)
+
+    def __post_init__(self) -> None:
+        _check_size("serial number", self.serial_number, 2)
+        _check_size("version", self.version, 2)
+        for part in self.protocol_version:
+            _check_size("protocol version", part, 1)
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        """Other spellings of the same site exist (unknown flags, ::ffff:a.b.c.d): `pack` may differ."""
+        fields = Unpacker(data)
+        site = cls(
+            version=fields.integer(2),
+            protocol_version=(fields.integer(1), fields.integer(1)),
+            serial_number=fields.integer(2),
+            primary=bool((flags := fields.integer(1)) & _PRIMARY),
+            multi_primary=bool(flags & _MULTI_PRIMARY),
+            hash_option=_choice(HashOption, fields.integer(1)),
+            hash_filter=fields.counted_bytes(),
+            attributes=tuple((_lenient_text(fields), _lenient_text(fields)) for _ in range(fields.integer())),
+            servers=tuple(Server.read(fields) for _ in range(fields.integer())),
+        )
+        if fields.remaining:
+            raise InvalidError("HS_SITE data goes on past its end")
+        return site
+
+    def pack(self) -> bytes:
+        return b"".join(
+            [
+                self.version.to_bytes(2),
+                bytes(self.protocol_version),
+                self.serial_number.to_bytes(2),
+                bytes([self.primary * _PRIMARY | self.multi_primary * _MULTI_PRIMARY, self.hash_option]),
+                pack_bytes(self.hash_filter),
+                len(self.attributes).to_bytes(4),
+                *(pack_bytes(text.encode()) for attribute in self.attributes for text in attribute),
+                len(self.servers).to_bytes(4),
+                *(server.pack() for server in self.servers),
+            ]
+        )
+
+    def server_for(self, handle: Handle) -> Server:
+        if not self.servers:
+            raise InvalidError("the site has no servers")
+        part = (handle.prefix, handle.suffix, str(handle))[self.hash_option]
+        digest = hashlib.md5(part.encode().upper(), usedforsecurity=False).digest()
+        return self.servers[abs(int.from_bytes(digest[-4:], signed=True)) % len(self.servers)]
+
+
+def _unpack_address(data: bytes) -> Address:
+    """Handle servers put zeros before an IPv4 address, and the RFC puts ::ffff."""
+    address = IPv6Address(data)
+    if int(address) >> 32 == 0 and not address.is_loopback:
+        return IPv4Address(int(address))
+    return address.ipv4_mapped or address
+
+
+def _lenient_text(fields: Unpacker) -> str:
+    """A description in another encoding is no reason to give up a site."""
+    return fields.counted_bytes().decode(errors="replace")
+
+
+def _choice(choices: type[_Choice], number: int) -> _Choice:
+    try:
+        return choices(number)
+    except ValueError:
+        raise InvalidError(f"HS_SITE data has the unknown {choices.__name__} {number}") from None
+
+
+def _check_size(field: str, number: int, size: int) -> None:
+    if not 0 <= number < 256**size:
+        raise InvalidError(f"a site's {field} must be from 0 to {256**size - 1}")
