@@ -21,8 +21,10 @@ from hdns.formats.fields import (
     text,
     utf8,
 )
+from hdns.formats.site_json import key_from_json, site_from_json, site_to_json
 from hdns.handles import Handle, Record, Value, fold
 from hdns.handles.admin import Admin, pack_vlist, unpack_vlist
+from hdns.handles.keys import public_key_to_jwk
 from hdns.handles.record import DEFAULT_PERMISSIONS, DEFAULT_TTL, MAX_UINT32
 from hdns.text import excerpt
 
@@ -104,7 +106,7 @@ def value_to_json(value: Value) -> Json:
 
 def data_to_json(type: str, data: bytes) -> Json:
     """The type's own format if that gives the same bytes back, else a string or base64."""
-    if structured := _WRITERS.get(fold(type)):
+    if structured := _WRITERS.get(fold(type).partition(".")[0]):  # HS_SITE.PREFIX is a kind of HS_SITE
         form, write = structured
         with contextlib.suppress(InvalidError):
             if _READERS[form](written := write(data)) == data:
@@ -206,8 +208,13 @@ _READERS: dict[str, Callable[[Any], bytes]] = {
     "hex": _read_hex,
     "admin": _read_admin,
     "vlist": lambda item: pack_vlist(list(map(reference_from_json, expect(item, list, "vlist data")))),
+    "site": site_from_json,
+    "key": key_from_json,
 }
 _WRITERS: dict[str, tuple[str, Callable[[bytes], object]]] = {
     "hs_admin": ("admin", _write_admin),
     "hs_vlist": ("vlist", lambda data: list(map(reference_to_json, unpack_vlist(data)))),
+    "hs_site": ("site", site_to_json),
+    "hs_na_delegate": ("site", site_to_json),
+    "hs_pubkey": ("key", public_key_to_jwk),
 }
