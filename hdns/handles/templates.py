@@ -1,0 +1,316 @@
+"""Template handles (Handle.Net technical manual, chapter 11). docs/templates.md describes the language.
+
+Parameters are bytes, so that data which is not text passes through unchanged.
+"""
+
+import copy
+import functools
+import re
+import threading
+from collections import ChainMap
+from collections.abc import Callable, Sequence
+from typing import Any
+from xml.etree.ElementTree import Element, tostring
+
+import re2
+from cachetools import LRUCache, cached
+from msgspec.structs import replace
+
+from hdns.errors import InvalidError
+from hdns.handles.handle import Handle
+from hdns.handles.record import Record, Value
+from hdns.handles.safexml import parse_xml
+from hdns.text import excerpt
+
+MAX_STEPS = 20_000  # rules run on the query path; a real one takes under 10 for each value
+MAX_OUTPUT_BYTES = 1024 * 1024
+MAX_REFERENCES = 10  # as in a Handle server
+MAX_PATTERN_CHARACTERS = 1024
+MAX_PATTERN_MEMORY = 256 * 1024
+
+Lookup = Callable[[Handle], Record | None]
+_Scope = ChainMap[bytes, tuple[bytes, ...]]  # a parameter's text, then its submatches
+
+_STATEMENTS = ("value", "if", "else", "foreach", "def", "notfound")
+# An unclosed "${" takes the rest with it, which keeps the search linear.
+_PLACEHOLDER = re.compile(rb"\\(.)|\$\{([^}]*)(\}|\Z)|\$([0-9]+)|\$.", re.DOTALL)
+_SUBMATCH = re.compile(rb"(.*)\[([0-9]{1,9})\]|([0-9]{1,9})", re.DOTALL)
+_REFERENCE = re.compile(r"([0-9]{1,10}):(.+)", re.DOTALL)
+
+
+class _NotFound(Exception):
+    """The rule says that the handle does not exist."""
+
+
+def compose(handle: Handle, lookup: Lookup, configured: bytes | None = None) -> Record | None:
+    """The record that a rule makes for an unregistered handle, or None.
+
+    `lookup` gives registered records, and `configured` is the namespace for prefixes that have no rule.
+    A rule may give a record without values. A broken or too costly one raises InvalidError.
+    """
+    prefix_record = lookup(Handle(f"0.NA/{handle.prefix}"))
+    own = _rule(prefix_record, "HS_RDS_URL") or _rule(prefix_record, "HS_NAMESPACE")
+    namespace = own or configured
+    if not namespace:
+        return None
+    delimiter = _delimiter(namespace) or (configured and _delimiter(configured))
+    text = str(handle)
+    if not delimiter or (cut := text.find(delimiter, len(handle.prefix))) < 0:
+        return None
+    base, extension = text[:cut], text[cut + len(delimiter) :]
+    base_record = lookup(Handle(base)) if base.partition("/")[2] else None
+    parameters = {b"handle": text, b"base": base, b"extension": extension}
+    run = _Run(
+        lookup,
+        sorted(base_record.public().values, key=lambda value: value.index) if base_record else [],
+        ChainMap({name: (value.encode(),) for name, value in parameters.items()}),
+    )
+    try:
+        applied = any(run.apply(xml) for xml in (_rule(base_record, "HS_NAMESPACE"), namespace) if xml)
+    except _NotFound:
+        return None
+    values = tuple(run.values[index] for index in sorted(run.values))
+    return Record(handle, values, composed=True).public() if applied else None
+
+
+def apply_namespace(xml: bytes, handle: Handle) -> Record | None:
+    """Compose from this namespace alone, as if no handle were registered."""
+    return compose(handle, lambda _: None, xml)
+
+
+def check_namespace(xml: bytes) -> None:
+    """Raise InvalidError for what would otherwise show only at a query, or be silently ignored."""
+    if not _templates(xml):
+        raise InvalidError("the namespace has no <template>")
+    if not _delimiter(xml):
+        raise InvalidError('the first <template> needs a delimiter, such as delimiter="/"')
+    for template in _templates(xml):
+        if "ref" in template.attrib:
+            _reference(template.attrib["ref"])
+        _check_block(template)
+
+
+def _check_block(block: Element) -> None:
+    after_if = False
+    for element in block:
+        if element.tag not in _STATEMENTS:
+            raise InvalidError(f"a template cannot contain the element {excerpt(element.tag)}")
+        if element.tag == "else" and not after_if:
+            raise InvalidError("an <else> has no <if> before it")
+        if element.tag == "def" and "parameter" not in element.attrib:
+            raise InvalidError("a <def> has no parameter")
+        if element.tag == "if":
+            after_if = True
+            if _is_match(element):
+                _pattern(element.get("expression", ""))
+        if element.tag != "value":
+            _check_block(element)
+
+
+class _Run:
+    """The making of one record, within the limits."""
+
+    def __init__(self, lookup: Lookup, base_values: Sequence[Value], scope: _Scope) -> None:
+        self.values: dict[int, Value] = {}
+        self._lookup = lookup
+        self._base_values = base_values
+        self._scope = scope
+        self._steps = self._bytes = self._references = 0
+
+    def apply(self, xml: bytes) -> bool:
+        """Run each template of a namespace. Returns whether there was one."""
+        self._spend(steps=len(xml) // 64)
+        applied = False
+        for template in _templates(xml):
+            if "ref" in template.attrib:
+                applied |= self.apply(self._follow(template.attrib["ref"]))
+            else:
+                self._block(template, self._scope, None, self.values)
+                applied = True
+        return applied
+
+    def _follow(self, reference: str) -> bytes:
+        self._references += 1
+        if self._references > MAX_REFERENCES:
+            raise InvalidError(f"the template follows more references than the limit of {MAX_REFERENCES}")
+        index, handle = _reference(reference)
+        record = self._lookup(handle)
+        for value in record.values if record else ():
+            if value.index == index and value.is_public:
+                return value.data
+        raise _NotFound
+
+    def _block(self, block: Element, scope: _Scope, current: Value | None, made: dict[int, Value]) -> None:
+        """Run an element's children. `current` is the base value that a <foreach> has reached."""
+        self._spend(steps=1 + len(block))
+        scope = scope.new_child()  # a <def> lasts until the end of its block
+        condition, negate = None, False
+        for element in block:
+            match element.tag:
+                case "value":
+                    self._value(element, scope, current, made)
+                case "if" | "else":
+                    if element.tag == "if":
+                        condition, negate = element, element.get("negate") == "true"
+                    else:
+                        negate = not negate
+                    if condition is not None and (inner := self._test(condition, negate, scope)):
+                        self._block(element, inner, current, made)
+                case "foreach" if current is None:
+                    for value in self._base_values:
+                        each = scope.new_child()
+                        each[b"index"], each[b"type"] = (b"%d" % value.index,), (value.type.encode(),)
+                        each[b"data"] = (value.data,)
+                        self._block(element, each, value, made)
+                case "def" if "parameter" in element.attrib:
+                    defined: dict[int, Value] = {}
+                    self._block(element, scope, current, defined)
+                    if defined:
+                        scope[element.attrib["parameter"].encode()] = (next(iter(defined.values())).data,)
+                case "notfound":
+                    raise _NotFound
+
+    def _test(self, condition: Element, negate: bool, scope: _Scope) -> _Scope | None:
+        """The scope in which to run the branch, or None if it is not taken."""
+        name, expression = condition.get("value", "extension"), condition.get("expression")
+        if expression is None:
+            return None if negate or "test" in condition.attrib else scope
+        self._spend(steps=(len(name) + len(expression)) // 64)
+        text = _parameter(name.encode(), scope)
+        groups: Sequence[bytes] = ()
+        if _is_match(condition):
+            pattern = _pattern(expression)
+            # RE2's worst case is the program times the text; the constant pays for compiling.
+            self._spend(steps=pattern.programsize * (len(text) + 32) * (1 + pattern.groups // 16) // 256)
+            match = pattern.fullmatch(text)
+            holds, groups = match is not None, match.groups(b"") if match else ()
+        else:
+            holds = text == expression.encode()
+        if holds == negate:
+            return None
+        return scope.new_child({condition.get("parameter", name).encode(): (text, *groups)})
+
+    def _value(self, element: Element, scope: _Scope, current: Value | None, made: dict[int, Value]) -> None:
+        type_name, data = element.get("type"), self._data(element, scope)
+        is_result = made is self.values  # a <def> wants only the data
+        if current is None and (data is None or (type_name is None and is_result)):
+            return
+        value = current or Value(1, "", b"")
+        if type_name is not None:
+            value = replace(value, type=self._expand(type_name, scope).decode(errors="replace"))
+        if data is None:
+            data = value.data
+            self._spend(size=len(data))
+        wanted = self._expand(element.get("index", ""), scope)
+        index = first = int(wanted) if wanted.isdigit() and len(wanted) <= 10 else value.index
+        while index in made:
+            index += 1
+        self._spend(steps=1 + (index - first) // 32)
+        made[index] = replace(value, index=index, data=data)
+
+    def _data(self, element: Element, scope: _Scope) -> bytes | None:
+        if "data" in element.attrib:
+            return self._expand(element.attrib["data"], scope)
+        if text := (element.text or "").strip():
+            return self._expand(text, scope)
+        return b"".join(self._markup(child, scope) for child in element) or None
+
+    def _markup(self, element: Element, scope: _Scope) -> bytes:
+        """XML as data. Parameters are filled in before it is written, so they cannot add markup."""
+
+        def fill(text: str | None) -> str:
+            return self._expand(text, scope).decode(errors="replace") if text and text.strip() else ""
+
+        filled = copy.deepcopy(element)
+        for node in filled.iter():
+            self._spend(steps=4 + len(node.attrib))
+            node.attrib = {name: fill(text) for name, text in node.attrib.items()}
+            node.text, node.tail = fill(node.text), fill(node.tail)
+        markup = tostring(filled, encoding="unicode").encode()
+        self._spend(size=len(markup))
+        return markup
+
+    def _expand(self, text: str, scope: _Scope) -> bytes:
+        def substitute(match: re.Match[bytes]) -> bytes:
+            escaped, name, closed, number = match.groups()
+            result = escaped or (_parameter(number or name, scope) if number or closed else match[0])
+            self._spend(steps=1, size=len(result))
+            return result
+
+        encoded = text.encode()
+        self._spend(size=len(encoded))
+        return _PLACEHOLDER.sub(substitute, encoded)
+
+    def _spend(self, steps: int = 0, size: int = 0) -> None:
+        self._steps += steps
+        self._bytes += size
+        if self._steps > MAX_STEPS:
+            raise InvalidError(f"the template takes more steps than the limit of {MAX_STEPS}")
+        if self._bytes > MAX_OUTPUT_BYTES:
+            raise InvalidError(f"the template makes more text than the limit of {MAX_OUTPUT_BYTES} bytes")
+
+
+def _parameter(name: bytes, scope: _Scope) -> bytes:
+    """`x`, its submatch `x[2]`, or the extension's submatch `2`. Whatever is not defined is empty."""
+    number = 0
+    if submatch := _SUBMATCH.fullmatch(name):
+        name, number = (b"extension", int(submatch[3])) if submatch[3] else (submatch[1], int(submatch[2]))
+    groups = scope.get(name, ())
+    return groups[number] if number < len(groups) else b""
+
+
+def _is_match(condition: Element) -> bool:
+    test = condition.get("test", "equals")
+    if test not in ("equals", "matches"):
+        raise InvalidError(f'the test of an <if> is "equals" or "matches", not {excerpt(test)}')
+    return test == "matches"
+
+
+def _reference(text: str) -> tuple[int, Handle]:
+    match = _REFERENCE.fullmatch(text)
+    if not match:
+        raise InvalidError(f"the template's ref {excerpt(text)} is not INDEX:HANDLE")
+    return int(match[1]), Handle(match[2])
+
+
+def _rule(record: Record | None, type_name: str) -> bytes | None:
+    """Namespaces also hold contacts and the like, so only one that mentions a template is a rule."""
+    values = record.of_type(type_name) if record else []
+    return next((value.data for value in values if value.is_public and b"<template" in value.data), None)
+
+
+def _delimiter(xml: bytes) -> str | None:
+    templates = _templates(xml)
+    return templates[0].get("delimiter") if templates else None
+
+
+def _templates(xml: bytes) -> list[Element]:
+    parsed, _ = _parse(xml)
+    if isinstance(parsed, str):
+        raise InvalidError(f"the template is broken: {parsed}")
+    return parsed
+
+
+@cached(LRUCache(1024 * 1024, lambda result: result[1]), lock=threading.Lock())
+def _parse(xml: bytes) -> tuple[list[Element] | str, int]:
+    """A namespace's templates or its fault, which is as dear to find again; and its weight in the cache."""
+    try:
+        root = parse_xml(xml)
+    except InvalidError as error:
+        return str(error), len(xml) + 256
+    return [root] if root.tag == "template" else root.findall("template"), len(xml) + 256
+
+
+@functools.lru_cache(128)
+def _pattern(expression: str) -> Any:
+    if len(expression) > MAX_PATTERN_CHARACTERS:
+        raise InvalidError(f"a pattern is longer than the limit of {MAX_PATTERN_CHARACTERS} characters")
+    options = re2.Options()
+    options.case_sensitive = False  # as in a Handle server whose handles are case-insensitive
+    options.max_mem = MAX_PATTERN_MEMORY
+    options.log_errors = False
+    try:
+        return re2.compile(expression.encode(), options)
+    except re2.error as error:
+        cause = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else str(error)
+        raise InvalidError(f"RE2 cannot use the pattern {excerpt(expression)}: {excerpt(cause)}") from None
