@@ -1,0 +1,137 @@
+"""The service that the operator configured, where every look-up starts."""
+
+import asyncio
+import ipaddress
+import math
+import socket
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import replace
+
+from hdns.errors import InvalidError, UnreachableError
+from hdns.formats.handle_json import record_from_json
+from hdns.handles import Handle, fold
+from hdns.handles.site import Interface, Server, Site, Transport
+from hdns.sources.native.client import Answer, Client
+from hdns.sources.native.memo import Found, Memo
+from hdns.sources.native.message import UNKNOWN_SERIAL
+from hdns.sources.native.replies import Resolution, read_site
+from hdns.sources.native.requests import Question
+from hdns.sources.native.sites import OWN_SERVICE, check_site, of_types
+from hdns.sources.source import NotHomedError
+from hdns.text import excerpt
+
+ROOT_HANDLE = Handle("0.NA/0.NA")
+ADDRESS_SECONDS = 60
+SITE_SECONDS = 300
+MAX_BOOTSTRAP_BYTES = 2**22
+
+
+class KnownSites:
+    """A service whose sites the operator gave."""
+
+    def __init__(self, sites: Sequence[Site], client: Client) -> None:
+        self._sites = sites
+        self._client = client
+
+    async def sites(self) -> Sequence[Site]:
+        return self._sites
+
+    async def resolve(self, handle: Handle, types: Sequence[str] = ()) -> Answer[Resolution]:
+        return await self._client.resolve(self._sites, handle, types)
+
+    async def close(self) -> None:
+        pass
+
+
+class KnownHost:
+    """A service of which the operator gave one server. That server tells the rest, if it matters."""
+
+    def __init__(
+        self, host: str, port: int, client: Client, *, needs_keys: bool, allow_private: bool
+    ) -> None:
+        if not 0 < port <= 65535:
+            raise InvalidError("the port must be a number from 1 to 65535")
+        self._host, self._port = host.removeprefix("[").removesuffix("]"), port
+        self._client = client
+        self._needs_keys, self._allow_private = needs_keys, allow_private
+        self._addresses: Memo[Sequence[Site]] = Memo()
+        self._described: Memo[Answer[Site | None]] = Memo()
+
+    async def sites(self) -> Sequence[Site]:
+        """The site as its server describes it."""
+        site, sender = await self._described.get(self._describe)
+        if site and len(site.servers) > 1:
+            return [check_site(site, named_by=sender, allow_private=self._allow_private)]
+        configured = await self._addresses.get(self._look_up_host)
+        if not site:
+            return configured
+        # Behind NAT or in a container a server knows itself by another address than ours for it.
+        key = site.servers[0].public_key
+        return [replace(site, servers=(replace(each.servers[0], public_key=key),)) for each in configured]
+
+    async def resolve(self, handle: Handle, types: Sequence[str] = ()) -> Answer[Resolution]:
+        if self._needs_keys or self._described.peek():
+            return await self._client.resolve(await self.sites(), handle, types)
+        try:
+            return await self._client.resolve(await self._addresses.get(self._look_up_host), handle, types)
+        except NotHomedError as refusal:  # which is also what the wrong server of the right site says
+            try:
+                sites = await self.sites()
+            except UnreachableError:
+                raise refusal from None
+            if len(sites[0].servers) == 1:
+                raise
+            return await self._client.resolve(sites, handle, types)
+
+    async def close(self) -> None:
+        await self._described.close()
+        await self._addresses.close()
+
+    async def _describe(self) -> Found[Answer[Site | None]]:
+        configured = await self._addresses.get(self._look_up_host)
+        answer = await Client().ask(configured, ROOT_HANDLE, Question.site_info(), read_site)
+        if self._needs_keys and not answer.content:
+            raise UnreachableError(f"Handle server {answer.sender} does not tell its public key")
+        # Keys come unsigned. To ask for them again would give a forger one chance after another.
+        return Found(answer, math.inf if self._needs_keys else SITE_SECONDS)
+
+    async def _look_up_host(self) -> Found[Sequence[Site]]:
+        """Each address of the host, as a site of one server."""
+        try:
+            found = await asyncio.get_running_loop().getaddrinfo(self._host, None, type=socket.SOCK_STREAM)
+        except (OSError, ValueError) as error:
+            raise UnreachableError(f"cannot find the address of {excerpt(self._host)}: {error}") from None
+        interfaces = Interface(Transport.UDP, self._port), Interface(Transport.TCP, self._port, admin=True)
+        addresses = dict.fromkeys(ipaddress.ip_address(entry[4][0]) for entry in found)
+        servers = [Server(1, address, interfaces=interfaces) for address in addresses]
+        return Found([Site((server,), serial_number=UNKNOWN_SERIAL) for server in servers], ADDRESS_SECONDS)
+
+
+def read_bootstrap(path: Path) -> list[Site]:
+    """The root's sites in a `bootstrap_handles` file: those of 0.NA/0.NA and of its service handles."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BOOTSTRAP_BYTES + 1)
+        if len(data) > MAX_BOOTSTRAP_BYTES:
+            raise InvalidError(f"it is longer than the limit of {MAX_BOOTSTRAP_BYTES} bytes")
+        records = map(record_from_json, msgspec.json.decode(data, type=_Bootstrap).handles.values())
+        unread = {fold(str(record.handle)): record.values for record in records}
+        sites, names = [], [str(ROOT_HANDLE)]
+        for name in names:
+            values = unread.pop(fold(name), ())
+            sites += [Site.unpack(value.data) for value in of_types(values, *OWN_SERVICE.site_types)]
+            names += [v.data.decode(errors="replace") for v in of_types(values, OWN_SERVICE.service_type)]
+        if not (sites := [site for site in sites if site.servers]):
+            raise InvalidError(f"it names no site for {ROOT_HANDLE}")
+    except OSError as error:
+        raise InvalidError(f"{path}: {error.strerror}") from None
+    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+        raise InvalidError(f"{path} is not a bootstrap_handles file: {error}") from None
+    return sites
+
+
+class _Bootstrap(msgspec.Struct):
+    handles: dict[str, dict[str, object]]

@@ -1,0 +1,152 @@
+"""The frame of a Handle message: envelope, header and credential (RFC 3652 section 2.2)."""
+
+import hashlib
+import struct
+from enum import IntEnum, IntFlag
+from typing import NamedTuple, Self
+
+from msgspec import Struct
+
+from hdns.errors import InvalidError
+from hdns.handles.packing import Unpacker, pack_bytes
+
+Version = tuple[int, int]
+
+VERSION = (2, 11)
+MAX_MESSAGE_BYTES = 2**20  # four times what the Handle.Net client accepts
+UNKNOWN_SERIAL = 0xFFFF
+
+_ENVELOPE = struct.Struct("!4B4I")
+_HEADER = struct.Struct("!3IH2xII")  # the two bytes left out: a recursion count, and one reserved
+_COMPRESSED_OR_ENCRYPTED = 0xC0
+_DIGESTS = {2: "sha1", 3: "sha256"}
+
+ENVELOPE_BYTES = _ENVELOPE.size
+
+
+class Operation(IntEnum):
+    RESOLVE = 1
+    GET_SITE_INFO = 2
+    LIST_HANDLES = 105
+    ANSWER_CHALLENGE = 200
+
+
+class Code(IntEnum):
+    REQUEST = 0
+    SUCCESS = 1
+    ERROR = 2
+    TOO_BUSY = 3
+    PROTOCOL_ERROR = 4
+    OPERATION_NOT_SUPPORTED = 5
+    HANDLE_NOT_FOUND = 100
+    INVALID_HANDLE = 102
+    VALUES_NOT_FOUND = 200
+    SITE_INFO_OUT_OF_DATE = 300
+    NOT_RESPONSIBLE = 301
+    SERVICE_REFERRAL = 302
+    PREFIX_REFERRAL = 303
+    NOT_AN_ADMINISTRATOR = 400
+    INSUFFICIENT_PERMISSIONS = 401
+    AUTHENTICATION_NEEDED = 402
+    AUTHENTICATION_FAILED = 403
+    INVALID_CREDENTIAL = 404
+    AUTHENTICATION_TIMED_OUT = 405
+    UNABLE_TO_AUTHENTICATE = 406
+
+
+class Flag(IntFlag):
+    AUTHORITATIVE = 0x8000_0000
+    SIGNED = 0x4000_0000
+    RECURSIVE = 0x1000_0000
+    SIGNED_BY_CACHE = 0x0800_0000
+    CONTINUED = 0x0400_0000
+    PUBLIC_ONLY = 0x0100_0000
+    REQUEST_DIGEST = 0x0080_0000
+
+
+class Envelope(NamedTuple):
+    """What precedes a message on TCP, and each piece of it on UDP."""
+
+    request_id: int
+    session_id: int = 0
+    version: Version = VERSION
+    suggested_version: Version = VERSION
+    sequence: int = 0
+    length: int = 0  # of the whole message, though the RFC says of the piece
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        if len(data) < ENVELOPE_BYTES:
+            raise InvalidError("the message is shorter than an envelope")
+        major, minor, flags, suggested, session_id, request_id, sequence, length = _ENVELOPE.unpack_from(data)
+        if flags & _COMPRESSED_OR_ENCRYPTED:
+            raise InvalidError("the message is compressed or encrypted")
+        if length > MAX_MESSAGE_BYTES:
+            raise InvalidError(f"the message is longer than the limit of {MAX_MESSAGE_BYTES} bytes")
+        return cls(request_id, session_id, (major, minor), (flags & 0b11, suggested), sequence, length)
+
+    def pack(self) -> bytes:
+        versions = (*self.version, *self.suggested_version)
+        return _ENVELOPE.pack(*versions, self.session_id, self.request_id, self.sequence, self.length)
+
+
+class Message(Struct, frozen=True):
+    envelope: Envelope
+    content: bytes  # header and body as they travel, which is what digests and signatures cover
+    credential: bytes = b""
+
+    @classmethod
+    def build(
+        cls,
+        envelope: Envelope,
+        operation: int,
+        body: bytes,
+        *,
+        flags: int,
+        expires: int,
+        code: int = Code.REQUEST,
+        serial: int = UNKNOWN_SERIAL,
+    ) -> Self:
+        return cls(envelope, _HEADER.pack(operation, code, flags, serial, expires, len(body)) + body)
+
+    @classmethod
+    def unpack(cls, envelope: Envelope, data: bytes) -> Self:
+        fields = Unpacker(data)
+        content = fields.take(_HEADER.size - 4) + pack_bytes(fields.counted_bytes())
+        return cls(envelope, content, fields.counted_bytes() if fields.remaining else b"")
+
+    def pack(self) -> bytes:
+        data = self.content + pack_bytes(self.credential)
+        return self.envelope._replace(sequence=0, length=len(data)).pack() + data
+
+    @property
+    def operation(self) -> int:
+        return int.from_bytes(self.content[0:4])
+
+    @property
+    def code(self) -> int:
+        return int.from_bytes(self.content[4:8])
+
+    @property
+    def flags(self) -> int:
+        return int.from_bytes(self.content[8:12])
+
+    def body(self) -> Unpacker:
+        """The body's fields, after the digest with which a reply may begin."""
+        fields = Unpacker(self.content[_HEADER.size :])
+        self._read_digest(fields)
+        return fields
+
+    def digest_of(self, request: "Message") -> bytes:
+        """This reply's digest of what the server received, which has to be `request`."""
+        found = self._read_digest(Unpacker(self.content[_HEADER.size :]))
+        if not found or found[1] != hashlib.new(found[0], request.content).digest():
+            raise InvalidError("the reply does not hold the digest of our request")
+        return found[1]
+
+    def _read_digest(self, fields: Unpacker) -> tuple[str, bytes] | None:
+        if self.code == Code.REQUEST or not self.flags & Flag.REQUEST_DIGEST:
+            return None
+        if not (algorithm := _DIGESTS.get(fields.integer(1))):
+            raise InvalidError("the request digest is neither SHA-1 nor SHA-256")
+        return algorithm, fields.take(hashlib.new(algorithm).digest_size)
