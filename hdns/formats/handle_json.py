@@ -70,7 +70,7 @@ def value_from_json(obj: Json, *, default_index: int | None = None) -> Value:
         data=data,
         ttl=seconds_from_text(ttl, "ttl") if is_date else number(ttl, "ttl"),
         timestamp=_timestamp(obj.get("timestamp", 0)),
-        permissions=_permissions(obj.get("permissions", obj.get("privs", "1110"))),
+        permissions=permissions_from_json(obj.get("permissions", obj.get("privs", "1110"))),
         ttl_is_absolute=is_date or number(obj.get("ttl_type", 0), "ttl_type", 1) == 1,
         references=tuple(
             map(reference_from_json, expect(obj.get("references", obj.get("refs", [])), list, "references"))
@@ -141,7 +141,7 @@ def _timestamp(item: object) -> int:
     )
 
 
-def _permissions(item: object) -> int:
+def permissions_from_json(item: object) -> int:
     written = "1111" if item == "*" else str(item)
     if not _PERMISSIONS.fullmatch(written):
         raise InvalidError("permissions must be four bits, such as 1110")

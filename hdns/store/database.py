@@ -14,7 +14,9 @@ from hdns.text import without_passwords
 
 WRITE_LOCK_SECONDS = 30.0  # how long a writer waits for another
 CONNECT_SECONDS = 5
+CACHE_KIB = 80 * 1024  # a writer's; holds the index of a million keys that come in any order
 _ADVISORY_LOCK = 0x68646E73  # "hdns"
+_LOCK_NOT_AVAILABLE = "55P03"
 
 
 class Database:
@@ -25,7 +27,7 @@ class Database:
         url = None if self.path else self._parse(text)
         if url and url.get_backend_name() == "sqlite":
             self.path, url = Path(url.database or "").absolute(), None
-        if self.path and self.path.is_dir():
+        if self.path and os.path.isdir(self.path):  # noqa: PTH112 - never raises
             raise InvalidError(f"the store {self.name!r} is a folder, not a file")
         try:
             # Transactions are begun by hand below, since each needs a mode that drivers do not offer.
@@ -55,6 +57,8 @@ class Database:
         return url
 
     def failure(self, error: Exception) -> UnreachableError:
+        if _is_busy(error):
+            return UnreachableError(f"the store {self.name} is locked by another writer: try again later")
         cause = str(getattr(error, "orig", None) or error).partition("\n")[0]
         return UnreachableError(f"the store {self.name} failed: {cause}")
 
@@ -82,21 +86,58 @@ class Database:
     @contextlib.contextmanager
     def writing(self, *, create: bool, wait: float = WRITE_LOCK_SECONDS) -> Iterator[sa.Connection]:
         """The only write transaction there is. It is rolled back unless the caller commits."""
-        with self._translated(), self.connect(create=create, wait=wait) as connection:
+        with self._translated():
             if self.path:
-                connection.exec_driver_sql("PRAGMA journal_mode = WAL")
-                connection.exec_driver_sql("PRAGMA cache_size = -49152")  # KiB
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-            else:
-                connection.exec_driver_sql("BEGIN")
+                yield from self._writing_file(self.path, create, wait)
+                return
+            with self.connect(wait=wait) as connection:
+                connection.exec_driver_sql(
+                    "BEGIN ISOLATION LEVEL READ COMMITTED"
+                )  # sees the last writer's work
                 connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
-            yield connection
+                yield connection
+
+    def _writing_file(self, path: Path, create: bool, wait: float) -> Iterator[sa.Connection]:
+        while True:
+            is_new = not os.path.lexists(path)
+            with self.connect(create=create, wait=wait) as connection:
+                opened = _identity(path)
+                try:
+                    # A new file has no readers yet, so its first records are spared the way through the log.
+                    if connection.exec_driver_sql("PRAGMA page_count").scalar():
+                        _use_log(connection)
+                    connection.exec_driver_sql(f"PRAGMA cache_size = -{CACHE_KIB}")
+                    connection.exec_driver_sql("BEGIN IMMEDIATE")
+                except self.errors:
+                    if opened and opened == _identity(path):
+                        raise
+                if not opened or opened != _identity(path):
+                    continue  # the writer that we waited for made this file, failed and removed it
+                try:
+                    yield connection
+                finally:
+                    if is_new:
+                        self._remove_if_empty(connection, path)
+                return
+
+    def _remove_if_empty(self, connection: sa.Connection, path: Path) -> None:
+        with contextlib.suppress(*self.errors):
+            connection.exec_driver_sql("ROLLBACK")
+        with contextlib.suppress(*self.errors, OSError):
+            connection.exec_driver_sql("PRAGMA busy_timeout = 100")
+            if not connection.exec_driver_sql("PRAGMA page_count").scalar():
+                connection.exec_driver_sql("PRAGMA journal_mode = MEMORY")  # the disk may be full
+                connection.exec_driver_sql("BEGIN EXCLUSIVE")  # no other writer is at work
+                if not path.stat().st_size:
+                    path.unlink()
 
     def commit(self, connection: sa.Connection) -> None:
         connection.exec_driver_sql("COMMIT")
         if self.path:
-            # Give a large import's log back to the disk, unless a long reader still needs it.
-            with contextlib.suppress(*self.errors):
+            # The change is made, and must not be reported as failed.
+            with contextlib.suppress(*self.errors, OSError):
+                _use_log(connection)
+                # Give a large import's log back to the disk, unless a long reader still needs it.
                 if Path(f"{self.path}-wal").stat().st_size > 64 * 1024 * 1024:
                     connection.exec_driver_sql("PRAGMA busy_timeout = 1000")
                     connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
@@ -109,3 +150,26 @@ class Database:
             if getattr(getattr(error, "orig", None), "sqlite_errorcode", None) == sqlite3.SQLITE_NOTADB:
                 raise InvalidError(f"{self.name} is not an hdns store: it is no SQLite database") from None
             raise self.failure(error) from None
+
+
+def _identity(path: Path) -> int | None:
+    try:
+        return path.stat().st_ino
+    except FileNotFoundError:
+        return None
+
+
+def _use_log(connection: sa.Connection) -> None:
+    """Switch to write-ahead logging. SQLite does not wait for the lock: then its holder will switch."""
+    try:
+        connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+    except sa.exc.OperationalError as error:
+        if not _is_busy(error):
+            raise
+
+
+def _is_busy(error: Exception) -> bool:
+    cause = getattr(error, "orig", error)
+    return getattr(cause, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY or (
+        getattr(cause, "sqlstate", None) == _LOCK_NOT_AVAILABLE
+    )

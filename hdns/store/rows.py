@@ -6,14 +6,15 @@ from operator import attrgetter
 import msgspec
 
 from hdns.errors import InvalidError
+from hdns.formats import limits
 from hdns.handles import Handle, Record, Value
 from hdns.mapping.names import handle_key
 from hdns.mapping.records import Publication, publish
 from hdns.text import excerpt
 
-MAX_VALUES = 50_000
-MAX_VALUE_BYTES = 1024 * 1024
-MAX_RECORD_BYTES = 16 * 1024 * 1024
+MAX_VALUES = limits.MAX_VALUES
+MAX_VALUE_BYTES = limits.MAX_VALUE_BYTES
+MAX_RECORD_BYTES = limits.MAX_RECORD_BYTES
 
 TEMPLATE_TYPES = ("HS_NAMESPACE", "HS_RDS_URL")
 
@@ -43,6 +44,17 @@ def to_row(record: Record) -> tuple[Row, list[int]]:
 
 def to_record(handle: bytes, packed: bytes) -> Record:
     return Record(Handle(handle.decode()), _decode_values(packed))
+
+
+def check_types(record: Record) -> None:
+    """Python lets a caller make a Value with text for its data, and that row could never be read."""
+    if not isinstance(record, Record) or not isinstance(record.handle, Handle):
+        raise InvalidError("expected a Record that has a Handle")
+    try:
+        _decode_values(_encode(record.values))
+    except (msgspec.ValidationError, TypeError, UnicodeEncodeError) as error:
+        cause = error.reason if isinstance(error, UnicodeEncodeError) else error
+        raise InvalidError(f"{excerpt(str(record.handle))}: a field of a value is wrong: {cause}") from None
 
 
 def _check(handle: Handle, values: list[Value], size: int) -> None:

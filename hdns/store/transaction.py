@@ -1,147 +1,135 @@
-"""Changing the store: changes gather in a temporary table, and only the differences are written."""
+"""Changes that take effect together or not at all."""
 
 import logging
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import sqlalchemy as sa
 
+from hdns.errors import InvalidError
 from hdns.handles import Handle, Record
 from hdns.mapping.names import handle_key, prefix_key
 from hdns.store import serials
-from hdns.store.rows import Row, to_record, to_row
-from hdns.store.schema import journal, records
-from hdns.store.snapshot import in_subtree
+from hdns.store.prepared import Prepared
+from hdns.store.rows import Row, check_types, to_record
+from hdns.store.schema import records
+from hdns.store.snapshot import subtree_bounds
+from hdns.store.staging import Counts, Deletion, begin_staging
 
 log = logging.getLogger(__name__)
 
-FLUSH_BYTES = 4 * 1024 * 1024
-
-# A NULL in `packed` marks a deletion.
-_staged = sa.Table(
-    "hdns_staged",
-    sa.MetaData(),
-    *(sa.Column(column.name, column.type, primary_key=column.primary_key) for column in records.columns),
-    prefixes=["TEMPORARY"],
-)
+FLUSH_BYTES = 1024 * 1024
+MAX_WARNINGS = 20  # a fault in a large file tends to repeat on every line
+SCAN_ROWS = 10_000
 
 
-@dataclass(frozen=True)
-class Counts:
-    added: int = 0
-    changed: int = 0
-    unchanged: int = 0
-    removed: int = 0
+def as_handle(handle: Handle | str) -> Handle:
+    return handle if isinstance(handle, Handle) else Handle.parse(handle)
 
 
 class Transaction:
-    """Changes that take effect together or not at all. `Store.transaction` makes one."""
+    """`Store.transaction` makes one. A handle may be given as text, in any form that a person types."""
 
     def __init__(self, connection: sa.Connection) -> None:
         self._connection = connection
-        self._pending: dict[bytes, Row | tuple[bytes, None, None, None, bool]] = {}
-        self._pending_bytes = 0
+        self._staging = begin_staging(connection)
+        self._pending: dict[bytes, Row | Deletion] = {}
+        self._pending_bytes = self._journal_bytes = self._secrets = self._warnings = 0
         self.counts = Counts()  # filled in when the transaction ends
-        _staged.create(connection)
 
-    def get(self, handle: Handle) -> Record | None:
+    def get(self, handle: Handle | str) -> Record | None:
         """The record as this transaction has left it so far."""
-        key = handle_key(handle)
-        found = self._pending[key][2:4] if key in self._pending else None
-        for table in (_staged, records):
-            query = sa.select(table.c.handle, table.c.packed).where(table.c.key == key)
-            found = found or self._connection.execute(query).tuples().first()
+        self._check_open()
+        key = handle_key(as_handle(handle))
+        found = self._pending[key][2:4] if key in self._pending else self._staging.find(key)
         return to_record(found[0], found[1]) if found and found[0] and found[1] else None
 
     def put(self, record: Record) -> None:
         """Add a record, or replace the one with the same handle. HS_SECKEY values are left out."""
-        row, omitted = to_row(record)
-        for index in omitted:
-            log.warning("%s: value %d is too large for DNS: stored, but not served", record.handle, index)
-        self._pending[row[0]] = row
-        self._grow(len(row[3]))
+        check_types(record)
+        prepared = Prepared()
+        prepared.add(record)
+        self._put_prepared(prepared)
 
-    def delete(self, handle: Handle) -> None:
-        key = handle_key(handle)
-        self._pending[key] = (key, None, None, None, False)
-        self._grow(len(key))
+    def delete(self, handle: Handle | str) -> None:
+        """Delete a handle, if it is there."""
+        self._delete_key(handle_key(as_handle(handle)))
 
     def delete_untouched(self, prefix: str) -> int:
         """Delete the handles of exactly this prefix that were neither put nor deleted. Returns how many."""
         self._flush()
-        after = b""
+        staged = self._staging.table
+        if staged is records:
+            prefix_key(prefix)  # all that is there was put, but a bad prefix is still an error
+            return 0
+        self._staging.analyze()
         count = 0
-        untouched = (
-            sa.select(records.c.key, records.c.handle)
-            .where(in_subtree(records.c.key, prefix_key(prefix)))
-            .where(~sa.exists().where(_staged.c.key == records.c.key))
-            .order_by(records.c.key)
-            .limit(10_000)
-        )
-        lead = prefix.encode().lower() + b"/"
-        while rows := self._connection.execute(untouched.where(records.c.key > after)).all():
-            after = rows[-1].key
-            for row in rows:
-                if row.handle.lower().startswith(lead):
-                    self.delete(Handle(row.handle.decode()))
-                    count += 1
+        for key in self._keys(records, prefix, ~sa.exists().where(staged.c.key == records.c.key)):
+            self._delete_key(key)
+            count += 1
         return count
 
+    def _has_put(self, prefix: str) -> bool:
+        self._flush()
+        staged = self._staging.table
+        return any(self._keys(staged, prefix, staged.c.packed.is_not(None)))
+
+    def _keys(self, table: sa.Table, prefix: str, condition: sa.ColumnElement[bool]) -> Iterator[bytes]:
+        """The keys of one prefix, and not of those derived from it, which share its subtree."""
+        lead = prefix.encode(errors="replace").lower() + b"/"
+        query = sa.select(table.c.key, table.c.handle).where(condition).order_by(table.c.key).limit(SCAN_ROWS)
+        # One lower bound only: given two, SQLite may start each scan from the wrong one.
+        low, high = subtree_bounds(prefix_key(prefix))
+        while rows := self._connection.execute(query.where(table.c.key >= low, table.c.key < high)).all():
+            low = rows[-1].key + b"\0"
+            yield from (key for key, handle in rows if handle.lower().startswith(lead))
+
+    def _put_prepared(self, prepared: Prepared, place: str = "") -> None:
+        for warning in prepared.warnings:
+            self._warn(place + warning)
+        self._secrets += prepared.secrets
+        for row in prepared.rows:
+            self._pending[row[0]] = row
+        self._grow(prepared.size + len(prepared.rows) * serials.JOURNAL_ROW_BYTES)
+
+    def _delete_key(self, key: bytes) -> None:
+        self._pending[key] = (key, None, None, None, False)
+        self._grow(len(key) + serials.JOURNAL_ROW_BYTES)
+
+    def _warn(self, warning: str) -> None:
+        self._warnings += 1
+        if self._warnings <= MAX_WARNINGS:
+            log.warning("%s", warning)
+
+    def _check_open(self) -> None:
+        if self._connection.closed:
+            raise InvalidError("the transaction has ended: make changes inside its `with` block")
+
     def _grow(self, size: int) -> None:
-        self._pending_bytes += size + serials.JOURNAL_ROW_BYTES
+        self._check_open()
+        self._pending_bytes += size
         if self._pending_bytes > FLUSH_BYTES:
             self._flush()
 
     def _flush(self) -> None:
+        self._check_open()
         if self._pending:
-            marks = ", ".join(["?" if self._connection.dialect.paramstyle == "qmark" else "%s"] * 5)
-            self._connection.exec_driver_sql(
-                _upsert(_staged, f"VALUES ({marks})"), list(self._pending.values())
-            )
+            self._staging.write(list(self._pending.values()))
         self._pending.clear()
         self._pending_bytes = 0
 
-    def _compare(self) -> int:
-        """Count, and keep only the differences. Returns the size that they take in the journal."""
+    def _compare(self) -> bool:
+        """Fill in `counts`. Returns whether anything differs from the store."""
         self._flush()
-        run = self._connection.execute
-        stored = sa.exists().where(records.c.key == _staged.c.key)
-        run(_staged.delete().where(_staged.c.packed.is_(None), ~stored))
-        same = stored.where(records.c.packed == _staged.c.packed, records.c.handle == _staged.c.handle)
-        unchanged = run(_staged.delete().where(same)).rowcount
-        size = sa.func.length(_staged.c.key) + sa.func.coalesce(sa.func.length(records.c.packed), 0)
-        total, kept, existing, contents = run(
-            sa.select(
-                sa.func.count(),
-                sa.func.count(_staged.c.packed),
-                sa.func.count(records.c.key),
-                sa.func.sum(size),
-            ).select_from(_staged.outerjoin(records, records.c.key == _staged.c.key))
-        ).one()
-        removed = total - kept
-        self.counts = Counts(total - existing, existing - removed, unchanged, removed)
-        return int(contents or 0) + int(total) * serials.JOURNAL_ROW_BYTES
+        self.counts, self._journal_bytes = self._staging.compare()
+        if self._warnings > MAX_WARNINGS:
+            log.warning("%d more warnings are not shown", self._warnings - MAX_WARNINGS)
+        if self._secrets:
+            were = "value was" if self._secrets == 1 else "values were"
+            log.warning("%d HS_SECKEY %s left out: secret keys are never stored", self._secrets, were)
+        return self._journal_bytes > 0
 
-    def _apply(self, serial: int, journal_bytes: int) -> None:
-        run = self._connection.execute
-        if journal_bytes <= serials.MAX_JOURNAL_BYTES:  # a larger change would be dropped at once
-            before = sa.select(
-                sa.literal(serial, sa.BigInteger), _staged.c.key, records.c.handle, records.c.packed
-            )
-            joined = _staged.outerjoin(records, records.c.key == _staged.c.key)
-            run(journal.insert().from_select(list(journal.columns), before.select_from(joined)))
-        if self.counts.removed:
-            run(
-                records.delete().where(
-                    records.c.key.in_(sa.select(_staged.c.key).where(_staged.c.packed.is_(None)))
-                )
-            )
-        run(sa.text(_upsert(records, f"SELECT * FROM {_staged.name} WHERE packed IS NOT NULL ORDER BY key")))
-        serials.advance(self._connection, serial, journal_bytes)
-
-
-def _upsert(table: sa.Table, rows: str) -> str:
-    """Plain SQL, the same in both databases, which spares a bulk load SQLAlchemy's work for each row."""
-    names: Iterable[str] = (column.name for column in table.columns if not column.primary_key)
-    updates = ", ".join(f"{name} = excluded.{name}" for name in names)
-    return f"INSERT INTO {table.name} {rows} ON CONFLICT (key) DO UPDATE SET {updates}"
+    def _apply(self, serial: int) -> None:
+        if self._journal_bytes <= serials.MAX_JOURNAL_BYTES:  # a larger change would be dropped at once
+            self._staging.write_journal(serial)
+        self._staging.apply(self.counts)
+        serials.advance(self._connection, serial, self._journal_bytes)

@@ -1,0 +1,26 @@
+"""hdns delete"""
+
+import click
+
+from hdns.cli.changing import show_counts, showing_warnings
+from hdns.cli.options import db_option
+from hdns.store import Store
+
+
+@click.command("delete")
+@click.argument("handles", metavar="HANDLE...", nargs=-1, required=True)
+@db_option
+@click.option(
+    "--type",
+    "types",
+    metavar="TYPE",
+    multiple=True,
+    help="Delete only the values of this type. May be repeated.",
+)
+def command(handles: tuple[str, ...], db: str, types: tuple[str, ...]) -> None:
+    """Delete handles, or some of their values.
+
+    If one of the handles is not in the store, nothing is deleted.
+    """
+    with showing_warnings():
+        show_counts(Store(db).delete(*handles, types=types or None))

@@ -1,0 +1,72 @@
+"""hdns import"""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import click
+
+from hdns.cli.changing import show_counts, showing_warnings
+from hdns.cli.options import db_option
+from hdns.store import Store
+
+
+@click.command("import")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@db_option
+@click.option("--handle", metavar="HANDLE", help="The handle of a JSON file that holds only values.")
+@click.option("--handle-column", metavar="NAME", help="The column of a table that holds the handles.")
+@click.option("--encoding", metavar="NAME", help="The encoding of files that do not mark theirs.")
+@click.option(
+    "--replace-prefix",
+    metavar="PREFIX",
+    multiple=True,
+    help="Also remove the handles of this prefix that the files lack. May be repeated.",
+)
+@click.option("--dry-run", is_flag=True, help="Check and count, but change nothing.")
+def command(
+    files: tuple[str, ...],
+    db: str,
+    handle: str | None,
+    handle_column: str | None,
+    encoding: str | None,
+    replace_prefix: tuple[str, ...],
+    dry_run: bool,
+) -> None:
+    """Put the records of files into the store, all or nothing.
+
+    A FILE is Handle JSON, JSON Lines, a Handle.Net batch file, CSV or TSV, plain or gzipped.
+    `-` is standard input.
+    """
+    with showing_warnings(), _progress(files) as on_read:
+        counts = Store(db).import_files(
+            *files,
+            handle=handle,
+            handle_column=handle_column,
+            encoding=encoding,
+            replace_prefix=replace_prefix,
+            dry_run=dry_run,
+            on_read=on_read,
+        )
+    show_counts(counts, " (dry run: the store is as it was)" if dry_run else "")
+
+
+@contextlib.contextmanager
+def _progress(files: Sequence[str]) -> Iterator[Callable[[int], None]]:
+    if not sys.stderr.isatty() or ("-" in files and sys.stdin.isatty()):
+        yield lambda size: None
+        return
+    from rich import console, progress  # slow to load, and scripts have no use for it
+
+    columns = (*progress.Progress.get_default_columns(), progress.DownloadColumn())
+    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("importing", total=_total_size(files))
+        yield lambda size: bar.advance(task, size)
+
+
+def _total_size(files: Sequence[str]) -> int | None:
+    with contextlib.suppress(OSError):  # the import says what is wrong
+        if all(file != "-" and Path(file).is_file() for file in files):
+            return sum(Path(file).stat().st_size for file in files)
+    return None

@@ -1,0 +1,150 @@
+"""Handle.Net batch files (technical manual, chapter 4).
+
+Any line may be a password, so no message here quotes one.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Literal, cast
+
+from hdns.errors import InvalidError
+from hdns.formats.changes import Change, Edit, admin_from_text, at_line, list_from_text
+from hdns.formats.fields import number
+from hdns.formats.json_scanner import Scanner
+from hdns.formats.limits import MAX_RECORD_BYTES, MAX_VALUE_BYTES, MAX_VALUES, TOO_LARGE
+from hdns.formats.site_json import site_from_json
+from hdns.handles import Handle, Record, Value, fold
+from hdns.text import excerpt
+
+_START = re.compile(
+    rb"""(?:\s|\#.*+)*+ (?: (?:CREATE|ADD|MODIFY|DELETE) [ \t]+ \S*/ | REMOVE [ \t]+ [0-9, ]+:
+        | AUTHENTICATE [ \t]+ (?:SEC|PUB)KEY | SESSIONSETUP \s | (?:UN)?HOME [ \t]+ \S+:[0-9] )""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_OPERATION = re.compile(
+    r"(CREATE|ADD|MODIFY|REMOVE|DELETE|AUTHENTICATE|SESSIONSETUP|HOME|UNHOME)(?:\s+(.*))?", re.I | re.ASCII
+)
+_VALUE = re.compile(
+    r"([0-9]+)\s+(\S+)\s+([0-9]+)\s+([01]{4})\s+(UTF8|ADMIN|LIST|FILE)(?:\s+(.*))?", re.I | re.ASCII
+)
+_SKIPPED = ("SESSIONSETUP", "HOME", "UNHOME")
+_BLANKS = " \t"
+
+
+def is_batch(head: bytes) -> bool:
+    return bool(_START.match(head))
+
+
+def read_batch(lines: Iterable[str], folder: Path | None) -> Iterator[Change]:
+    """`folder` is where FILE data may come from."""
+    for (line, operation, subject), values in _operations(lines, folder):
+        try:
+            change = _change(operation, subject, tuple(values))
+        except InvalidError as error:
+            raise at_line(line, error) from None
+        yield line, change
+
+
+def _operations(
+    lines: Iterable[str], folder: Path | None
+) -> Iterator[tuple[tuple[int, str, str], list[Value]]]:
+    """Each operation on a handle (its line, name and argument), with the values that follow it."""
+    numbered = enumerate((line.strip(_BLANKS) for line in lines), 1)
+    current: tuple[int, str, str] | None = None
+    values: list[Value] = []
+    skipping, size = False, 0
+    for line, text in numbered:
+        if match := _OPERATION.fullmatch(text):
+            if current:
+                yield current, values
+            operation, values, size = match[1].upper(), [], 0
+            skipping = operation in _SKIPPED
+            current = None if skipping or operation == "AUTHENTICATE" else (line, operation, match[2] or "")
+            if operation == "AUTHENTICATE":
+                next(numbered, None)  # the secret, whatever it looks like
+        elif not text:
+            skipping = False
+        elif not skipping and not text.startswith("#"):
+            if not current or current[1] in ("REMOVE", "DELETE"):
+                raise at_line(line, "expected an operation, such as CREATE, ADD, MODIFY, REMOVE or DELETE")
+            value_match = _VALUE.fullmatch(text)
+            wraps = value_match and value_match[5].upper() == "ADMIN" and not value_match[6]
+            wrapped = next(numbered, (0, ""))[1] if wraps else ""
+            try:
+                values.append(_value(value_match, wrapped, folder))
+            except InvalidError as error:
+                raise at_line(line, error) from None
+            size += len(values[-1].data)
+            if len(values) > MAX_VALUES or size > MAX_RECORD_BYTES:
+                raise at_line(line, f"the record {TOO_LARGE}")
+    if current:
+        yield current, values
+
+
+def _change(operation: str, subject: str, values: tuple[Value, ...]) -> Record | Edit:
+    if operation == "DELETE":
+        return Edit("DELETE", Handle.parse(subject))
+    if operation == "REMOVE":
+        listed, _, subject = subject.partition(":")
+        indexes = tuple(
+            number(index, "each index of REMOVE INDEX,INDEX:HANDLE") for index in listed.split(",")
+        )
+        return Edit("REMOVE", Handle.parse(subject), indexes=indexes)
+    handle = Handle.parse(subject)
+    if not values:
+        raise InvalidError(f"{operation} {excerpt(str(handle))} is followed by no value")
+    if operation == "CREATE":
+        return Record(handle, values)
+    if len({value.index for value in values}) < len(values):
+        raise InvalidError(f"{operation} {excerpt(str(handle))} names one index twice")
+    return Edit(cast(Literal["ADD", "MODIFY"], operation), handle, values)
+
+
+def _value(match: re.Match[str] | None, wrapped: str, folder: Path | None) -> Value:
+    if not match:
+        raise InvalidError(
+            "expected an operation, or a value like: 1 URL 86400 1110 UTF8 https://example.org/"
+        )
+    index, type_name, ttl, permissions, form, written = match.groups("")
+    blank = Value(number(index, "the index"), type_name, b"", number(ttl, "the TTL"), 0, int(permissions, 2))
+    if blank.is_secret:
+        return blank
+    match form.upper():
+        case "UTF8":
+            data = written.encode()
+        case "ADMIN":
+            data = admin_from_text(
+                ":".join(part.strip(_BLANKS) for part in (written or wrapped).split(":", 2))
+            )
+        case "LIST":
+            data = list_from_text(written)
+        case _:
+            data = _file_data(type_name, written, folder)
+    return Value(blank.index, type_name, data, blank.ttl, 0, blank.permissions)
+
+
+def _file_data(type_name: str, name: str, folder: Path | None) -> bytes:
+    if folder is None:
+        raise InvalidError("FILE data needs a batch file in a folder, not a pipe")
+    try:
+        path = (folder / name.replace("\\", "/")).resolve()
+        if not path.is_relative_to(folder.resolve()):
+            raise InvalidError(f"FILE {excerpt(name)} is not in or below the batch file's folder")
+        if not path.is_file():
+            raise InvalidError(f"FILE {excerpt(name)} is not a file in the batch file's folder")
+        with path.open("rb") as file:
+            data = file.read(MAX_VALUE_BYTES + 1)
+    except (OSError, RuntimeError) as error:  # the second: a loop of links
+        cause = getattr(error, "strerror", "its links form a loop")
+        raise InvalidError(f"FILE {excerpt(name)} cannot be read: {cause}") from None
+    if len(data) > MAX_VALUE_BYTES:
+        raise InvalidError(f"FILE {excerpt(name)} is larger than the limit of {MAX_VALUE_BYTES} bytes")
+    if fold(type_name).partition(".")[0] == "hs_site" and data.lstrip().startswith(b"{"):
+        try:
+            return site_from_json(
+                Scanner(iter([data.replace(b"\r", b"")])).item()
+            )  # a server's siteinfo.json
+        except InvalidError as error:
+            raise InvalidError(f"FILE {excerpt(name)}: {error}") from None
+    return data

@@ -1,0 +1,128 @@
+"""What a file or a command can ask for, and what that does to a record."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import count
+from typing import Literal
+
+from msgspec import Struct, structs
+
+from hdns.errors import InvalidError
+from hdns.formats.fields import text, utf8
+from hdns.handles import Handle, Record, Reference, Value, fold
+from hdns.handles.admin import Admin, pack_vlist, vlist_from_text
+from hdns.text import excerpt
+
+Warn = Callable[[str], None]
+
+FIRST_ADMIN_INDEX = 100  # by custom
+
+# What word processors and PDF files put in place of a hyphen or a space, or leave unseen.
+_PASTED = frozenset("\xa0\xad\u2010\u2011\u2012\u2013\u2014\u2212\u200b\u200e\u200f\u202f\u2060\ufeff\ufffd")
+
+
+class Edit(Struct, frozen=True):
+    """An operation of a batch file on a handle that exists already."""
+
+    operation: Literal["ADD", "MODIFY", "REMOVE", "DELETE"]
+    handle: Handle
+    values: tuple[Value, ...] = ()
+    indexes: tuple[int, ...] = ()  # for REMOVE
+
+    def apply(self, record: Record | None, warn: Warn) -> Record | None:
+        """The record afterwards. Asking for what is so already is no error."""
+        subject = f"{self.operation} {excerpt(str(self.handle))}"
+        if self.operation == "DELETE":
+            if record is None:
+                warn(f"{subject}: there is no such handle")
+            return None
+        if record is None:
+            raise InvalidError(f"{subject}: there is no such handle")
+        values = {value.index: value for value in record.values}
+        for index in self.indexes:
+            if not values.pop(index, None):
+                warn(f"{subject}: it has no value with the index {index}")
+        for value in self.values:
+            old = values.get(value.index)
+            if self.operation == "ADD" and old and old != value:
+                raise InvalidError(f"{subject}: it already has a value with the index {value.index}")
+            if self.operation == "MODIFY" and not old and not value.is_secret:  # those were never stored
+                raise InvalidError(f"{subject}: it has no value with the index {value.index}")
+            values[value.index] = value
+        return Record(record.handle, tuple(values.values()))
+
+
+Change = tuple[int, Record | Edit]  # with the line where it starts
+
+
+def at_line(line: int, cause: object) -> InvalidError:
+    return InvalidError(f"line {line}: {cause}")
+
+
+def admin_from_text(written: str) -> bytes:
+    try:
+        return Admin.from_text(written).pack()
+    except InvalidError:  # its text quotes data that may not be public
+        raise InvalidError("an administrator is written like 300:111111111111:0.NA/21.T11996") from None
+
+
+def list_from_text(written: str) -> bytes:
+    try:
+        members = vlist_from_text(written)
+    except InvalidError:
+        raise InvalidError("a list is written like 300:0.NA/21.T11996;301:21.T11996/admin;") from None
+    return pack_vlist([Reference(member.index, member.handle.strip()) for member in members])
+
+
+def data_from_text(type_name: str, written: str) -> bytes:
+    """The data of a cell or an argument: text, except for the two types that have a text form."""
+    match fold(type_name):
+        case "hs_admin":
+            return admin_from_text(text(written, "data"))
+        case "hs_vlist":
+            return list_from_text(text(written, "data"))
+    return utf8(written, "data")
+
+
+def with_values(record: Record, pairs: Iterable[tuple[str, bytes]], ttl: int | None = None) -> Record:
+    """`record` with these in place of its values of the same types.
+
+    A new value takes over the index, TTL and permissions of the one that it replaces, so what was
+    private stays private.
+    """
+    pairs = list(dict.fromkeys(pairs))
+    replaced = {
+        name: record.of_type(name)[::-1] for name in {fold(name) for name, _ in pairs} if record.values
+    }
+    values = [value for value in record.values if fold(value.type) not in replaced]
+    taken = {value.index for value in record.values}
+    free, free_admin = _free_indexes(1, taken), _free_indexes(FIRST_ADMIN_INDEX, taken)
+    for name, data in pairs:
+        if olds := replaced.get(fold(name)):
+            value = olds.pop()
+            if (value.type, value.data) != (name, data):
+                value = structs.replace(value, type=name, data=data, timestamp=0, references=())
+        else:
+            value = Value(next(free_admin if fold(name) == "hs_admin" else free), name, data)
+        values.append(value if ttl is None else structs.replace(value, ttl=ttl, ttl_is_absolute=False))
+    return Record(record.handle, tuple(values))
+
+
+def _free_indexes(first: int, taken: set[int]) -> Iterator[int]:
+    for index in count(first):
+        if index not in taken:
+            taken.add(index)
+            yield index
+
+
+def paste_warning(handle: Handle) -> str | None:
+    """Why a valid handle may not be the one that was meant."""
+    written = str(handle)
+    if not written.isascii() and (found := _PASTED.intersection(written)):
+        reason = f"it holds U+{ord(min(found)):04X}"
+    elif written != written.strip():
+        reason = "it starts or ends with white space"
+    elif not written[0].isdigit() and ":" in handle.prefix:
+        reason = "its prefix holds a colon"
+    else:
+        return None
+    return f"{excerpt(written)} is kept as it is, but looks like a paste error: {reason}"

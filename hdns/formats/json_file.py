@@ -1,0 +1,142 @@
+"""The shapes in which files hold Handle JSON."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from hdns.errors import InvalidError
+from hdns.formats.changes import at_line
+from hdns.formats.fields import Json
+from hdns.formats.handle_json import record_from_json, value_from_json
+from hdns.formats.json_common import common_record
+from hdns.formats.json_scanner import Scanner
+from hdns.formats.limits import MAX_VALUES
+from hdns.handles import Handle, Record, Value
+
+_START = re.compile(rb"\s*(?:\{|\[(?!\s*\w))")  # a table's title may be "[Draft]"
+_TWO_OBJECT_LINES = re.compile(rb"\s*(\{.*\})[ \t]*\n\s*\{.*\}[ \t]*\n")
+_LISTING = "it is a listing of handles, which holds no values: `hdns sync` copies a prefix"
+_REPLIES = {
+    "2": "error",
+    "100": "handle not found",
+    "101": "handle already exists",
+    "102": "invalid handle",
+    "200": "values not found",
+    "301": "server not responsible",
+    "302": "referral",
+    "303": "referral",
+    "400": "not an administrator",
+    "401": "insufficient permissions",
+    "402": "authentication needed",
+    "403": "authentication failed",
+}
+
+
+def is_json(head: bytes) -> bool:
+    return bool(_START.match(head))
+
+
+def is_json_lines(head: bytes) -> bool:
+    """Whether there is a record on each line, so that any run of lines can be read by itself."""
+    match = _TWO_OBJECT_LINES.match(head)
+    try:
+        return bool(match and {"handle", "values"} <= msgspec.json.decode(match[1]).keys())
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        return False
+
+
+def read_json_lines(first_line: int, block: bytes) -> Iterator[tuple[int, Record]]:
+    for number, line in enumerate(block.split(b"\n"), first_line):
+        if record := common_record(line):
+            yield number, record
+        elif line:
+            yield from read_json(iter([line]), None, number)
+
+
+def read_json(
+    chunks: Iterator[bytes], handle: Handle | None, first_line: int = 1
+) -> Iterator[tuple[int, Record]]:
+    """Every record, with its line. The values that belong to no handle make the record of `handle`."""
+    loose: list[Value] | None = None
+    for line, item in _items(Scanner(chunks, first_line)):
+        try:
+            _refuse_replies(item)
+            if item.get("handle") is not None and "values" in item:
+                yield line, record_from_json(item)
+                continue
+            items = _loose_values(item)
+            if item.get("handle") is not None:
+                raise InvalidError('it is one value with a "handle": a record has its values in "values"')
+            if handle is None:
+                raise InvalidError("these values come without their handle: name it with --handle")
+            loose = loose or []
+            for one in items:
+                loose.append(value_from_json(one, default_index=len(loose) + 1))
+                if len(loose) > MAX_VALUES:
+                    raise InvalidError(f"there are more values than the limit of {MAX_VALUES}")
+        except InvalidError as error:
+            raise at_line(line, error) from None
+    if handle and loose is not None:
+        yield first_line, Record(handle, tuple(loose))
+
+
+def _items(scanner: Scanner) -> Iterator[tuple[int, Any]]:
+    """Each record or value, out of whatever array or `handles` object holds it."""
+    while start := scanner.peek():
+        line = scanner.line
+        if start == "[":
+            yield from _elements(scanner)
+        elif start == "{":
+            obj: Json = {}
+            for key in scanner.members():
+                if key == "handles" and scanner.peek() in ("{", "["):
+                    yield from _named_records(scanner) if scanner.peek() == "{" else _elements(scanner)
+                    obj[key] = ...  # stands for what has been given out
+                else:
+                    obj[key] = scanner.item()
+                if len(obj) > MAX_VALUES:
+                    raise at_line(line, 'it is neither a record nor a value; records go under "handles"')
+            if obj.get("handles") is not ...:
+                yield line, obj
+            elif "prefix" in obj and "totalCount" in obj:  # an empty one: names would have been refused
+                raise at_line(line, _LISTING)
+        else:
+            yield line, scanner.item()
+
+
+def _elements(scanner: Scanner) -> Iterator[tuple[int, Any]]:
+    for _ in scanner.elements():
+        scanner.peek()
+        yield scanner.line, scanner.item()
+
+
+def _named_records(scanner: Scanner) -> Iterator[tuple[int, Any]]:
+    for name in scanner.members():
+        line, item = scanner.line, scanner.item()
+        obj = {"handle": name} | (item if isinstance(item, dict) else {"values": item})
+        if str(obj["handle"]).lower() != name.lower():
+            raise at_line(line, "a record stands under the name of another handle")
+        yield line, obj
+
+
+def _refuse_replies(item: object) -> None:
+    if isinstance(item, str):
+        raise InvalidError(_LISTING)
+    if not isinstance(item, dict):
+        raise InvalidError("a record or a value must be an object")
+    code = str(item.get("responseCode", 1))
+    if code != "1":
+        meaning = f"responseCode {code}, {_REPLIES[code]}" if code in _REPLIES else "responseCode is not 1"
+        raise InvalidError(f"it is a saved error reply ({meaning}), not a record")
+    if "responseCode" in item and "values" not in item:
+        raise InvalidError("it is a saved reply that reports success and holds no values, not a record")
+
+
+def _loose_values(obj: Json) -> list[Any]:
+    if isinstance(obj.get("values"), list):
+        return list(obj["values"])
+    if "type" in obj and obj.keys() & {"index", "idx", "data", "parsed_data"}:
+        return [obj]
+    raise InvalidError('it is neither a record ("handle", "values") nor a value ("index", "type", "data")')

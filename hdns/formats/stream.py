@@ -1,0 +1,166 @@
+"""The one place where input is unpacked and decoded. All later steps see \\n as the line end."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import BinaryIO, cast
+
+from hdns.errors import InvalidError
+from hdns.formats.changes import Warn, at_line
+from hdns.formats.limits import GZIP_ALLOWANCE, MAX_GZIP_RATIO, MAX_LINE_BYTES
+from hdns.text import excerpt
+
+CHUNK_BYTES = 256 * 1024
+
+_GZIP = b"\x1f\x8b"
+_UNREADABLE = {
+    b"PK\3\4": "a ZIP archive or a workbook: unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel 97 workbook: save the sheet as CSV",
+    b"SQLite format 3\0": "a SQLite database: name a store with --db",
+    b"BZh91AY": "packed with bzip2: pipe it through bzcat",
+    b"\xfd7zXZ\0": "packed with xz: pipe it through xzcat",
+    b"\x28\xb5\x2f\xfd": "packed with zstd: pipe it through zstdcat",
+    _GZIP: "packed with gzip twice: pipe it through zcat",
+}
+# A byte-order mark, or else the zero bytes of the first two characters.
+_WIDE_ENCODINGS = {
+    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+    rb"\xff\xfe|\xfe\xff": "utf-16",
+    rb"[^\0]\0[^\0]\0": "utf-16-le",
+    rb"\0[^\0]\0[^\0]": "utf-16-be",
+}
+
+
+class Text:
+    """A file's content, read once and never held whole."""
+
+    def __init__(
+        self,
+        file: BinaryIO,
+        encoding: str | None = None,
+        on_read: Callable[[int], None] = lambda size: None,
+    ) -> None:
+        chunks = _unpacked(_Counted(file, on_read))
+        first = next(chunks, b"")
+        for magic, kind in _UNREADABLE.items():
+            if first.startswith(magic):
+                raise InvalidError(f"it is {kind}")
+        wide = next((name for start, name in _WIDE_ENCODINGS.items() if re.match(start, first)), None)
+        marked = "utf-8" if first.startswith(codecs.BOM_UTF8) else wide
+        encoding = marked or encoding
+        chunks = chain([first], chunks)
+        chunks = _with_plain_line_ends(_as_utf8(chunks, encoding) if encoding else chunks)
+        self.head = next(chunks, b"").removeprefix(codecs.BOM_UTF8)  # enough to tell the format by
+        self.chunks = chain([self.head], chunks)
+
+    def blocks(self) -> Iterator[tuple[int, bytes]]:
+        """Runs of whole lines without the last line end, each with the number of its first line."""
+        line, rest = 1, bytearray()
+        for chunk in self.chunks:
+            whole, line_end, begun = chunk.rpartition(b"\n")
+            if len(rest) + (chunk.index(b"\n") if line_end else len(chunk)) > MAX_LINE_BYTES:
+                raise at_line(line, f"it is longer than the limit of {MAX_LINE_BYTES} bytes")
+            if line_end:
+                yield line, b"".join((rest, whole))
+                line += chunk.count(b"\n")
+                rest.clear()
+            rest += begun
+        if rest:
+            yield line, bytes(rest)
+
+    def lines(self, warn: Warn) -> Iterator[str]:
+        """Every line, read as UTF-8 or, if no line is that, as Windows-1252."""
+        first_in: dict[str, int] = {}
+        for first, block in self.blocks():
+            for number, line in enumerate(block.split(b"\n"), first):
+                if b"\0" in line:
+                    raise at_line(number, "it holds a zero byte, so this is not a text file")
+                if line.isascii():
+                    yield line.decode()
+                    continue
+                encoding, decoded = _decode(line, number)
+                if first_in.setdefault(encoding, number) == number:
+                    if len(first_in) > 1:
+                        cause = f"line {first_in['utf-8']} is UTF-8 and line {first_in['cp1252']} is not"
+                        raise InvalidError(f"{cause}: save the file in one encoding, or give --encoding")
+                    if encoding == "cp1252":
+                        warn(f"line {number} is not UTF-8: reading Windows-1252; --encoding names another")
+                yield decoded.removeprefix("\ufeff")  # files that were joined keep their marks
+
+
+def check_encoding(name: str) -> str:
+    try:
+        "".encode(name)  # unlike codecs.lookup, this refuses base64 and its like
+    except (LookupError, ValueError):
+        raise InvalidError(f"{excerpt(name)} is not an encoding, such as utf-8 or cp1250") from None
+    return name
+
+
+def _decode(line: bytes, number: int) -> tuple[str, str]:
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return encoding, line.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise at_line(number, "it is neither UTF-8 nor Windows-1252: give --encoding")
+
+
+class _Counted(io.RawIOBase):
+    def __init__(self, file: BinaryIO, on_read: Callable[[int], None]) -> None:
+        self._file, self._on_read = file, on_read
+        self.size = 0
+        self.start = self._unread = b""
+        while len(self.start) < len(_GZIP) and (more := self.read(1)):
+            self.start += more
+        self._unread = self.start
+
+    def read(self, size: int = -1) -> bytes:
+        unread, self._unread = self._unread[:size], self._unread[size:]
+        data = self._file.read(size - len(unread))
+        self.size += len(data)
+        self._on_read(len(data))
+        return unread + data
+
+
+def _unpacked(file: _Counted) -> Iterator[bytes]:
+    source = gzip.GzipFile(fileobj=cast(BinaryIO, file)) if file.start == _GZIP else file
+    size = 0
+    try:
+        while chunk := source.read(CHUNK_BYTES):
+            size += len(chunk)
+            if size > GZIP_ALLOWANCE + MAX_GZIP_RATIO * file.size:
+                raise InvalidError(f"it unpacks to more than the limit of {MAX_GZIP_RATIO} times its size")
+            yield chunk
+    except (gzip.BadGzipFile, zlib.error, EOFError):
+        raise InvalidError("its gzip data is damaged or cut short") from None
+
+
+def _as_utf8(chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
+    for chunk in chain(chunks, [b""]):
+        try:
+            decoded = decoder.decode(chunk, final=not chunk).encode()
+        except UnicodeError as error:
+            if isinstance(error, UnicodeDecodeError):
+                line += error.object[: error.start].count(b"\n")
+            raise at_line(line, f"it is not valid {encoding}") from None
+        line += decoded.count(b"\n")
+        yield decoded
+
+
+def _with_plain_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    held = b""  # the start of a line end that may go on in the next chunk
+    for chunk in chunks:
+        if held or b"\r" in chunk:
+            chunk = held + chunk
+            cut = max(len(chunk.rstrip(b"\r")), len(chunk) - 2)
+            chunk, held = chunk[:cut], chunk[cut:]
+            # Windows programs that convert twice write \r\r\n.
+            chunk = chunk.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield chunk
+    yield b"\n" * len(held)

@@ -1,0 +1,113 @@
+"""Files into a transaction."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from hdns.errors import InvalidError
+from hdns.formats.changes import Change, Edit, at_line
+from hdns.formats.detect import read_changes
+from hdns.formats.json_file import is_json_lines
+from hdns.formats.stream import Text
+from hdns.handles import Handle, Record
+from hdns.store.prepared import Prepared
+from hdns.store.transaction import Transaction, log
+from hdns.store.workers import prepare_blocks
+from hdns.text import printable
+
+STANDARD_INPUT = "-"
+
+File = str | os.PathLike[str]
+
+
+@dataclass
+class Importer:
+    transaction: Transaction
+    handle: Handle | None
+    handle_column: str | None
+    encoding: str | None
+    on_read: Callable[[int], None]
+    _records: int = 0  # whole ones, read so far
+    _has_edits: bool = False
+    _used_handle: bool = False
+
+    def read(self, file: File) -> None:
+        name = os.fspath(file)
+        place = f"{'standard input' if file == STANDARD_INPUT else printable(name)}: "
+        try:
+            with _opened(file) as binary:
+                text = Text(binary, self.encoding, self.on_read)
+                if is_json_lines(text.head):
+                    self._put_json_lines(text, place)
+                    return
+                is_file = file != STANDARD_INPUT and Path(name).is_file()
+                changes = read_changes(
+                    text,
+                    lambda warning: self.transaction._warn(place + warning),
+                    folder=Path(name).resolve().parent if is_file else None,
+                    handle=self.handle,
+                    handle_column=self.handle_column,
+                )
+                self._apply(changes, place)
+        except InvalidError as error:
+            raise InvalidError(f"{place}{error}") from None
+        except OSError as error:
+            raise InvalidError(f"{place}it cannot be read: {error.strerror}") from None
+
+    def replace(self, prefixes: Sequence[str]) -> None:
+        for prefix in prefixes:
+            if not self.transaction._has_put(prefix):
+                raise InvalidError(
+                    f"the input has no handle of the prefix {printable(prefix)}: replacing would empty it"
+                )
+            self.transaction.delete_untouched(prefix)
+
+    def report(self) -> None:
+        """Say what was passed over, once the transaction has its counts."""
+        counts = self.transaction.counts
+        repeats = self._records - counts.added - counts.changed - counts.unchanged
+        if repeats and not self._has_edits:
+            log.warning("%d of the records repeat an earlier handle: the last of each is kept", repeats)
+        if self.handle and not self._used_handle:
+            log.warning("--handle was not used: the input names its own handles")
+
+    def _put_json_lines(self, text: Text, place: str) -> None:
+        with contextlib.closing(prepare_blocks(text.blocks())) as blocks:
+            for prepared in blocks:
+                self._records += len(prepared.rows)
+                self.transaction._put_prepared(prepared, place)
+
+    def _apply(self, changes: Iterable[Change], place: str) -> None:
+        for line, change in changes:
+            record = self._edited(line, change, place) if isinstance(change, Edit) else change
+            if record is None:
+                self.transaction.delete(change.handle)
+                continue
+            self._records += 1
+            self._used_handle |= record.handle is self.handle
+            prepared = Prepared()
+            prepared.add_from_file(line, record)
+            self.transaction._put_prepared(prepared, place)
+
+    def _edited(self, line: int, edit: Edit, place: str) -> Record | None:
+        self._has_edits = True
+        try:
+            before = self.transaction.get(edit.handle)
+            return edit.apply(
+                before, lambda warning: self.transaction._warn(f"{place}line {line}: {warning}")
+            )
+        except InvalidError as error:
+            raise at_line(line, error) from None
+
+
+@contextlib.contextmanager
+def _opened(file: File) -> Iterator[BinaryIO]:
+    if file == STANDARD_INPUT:
+        yield sys.stdin.buffer
+    else:
+        with Path(file).open("rb") as binary:
+            yield binary

@@ -1,0 +1,100 @@
+"""Preparing a large JSON Lines file in other processes, while this one writes to the database.
+
+They are plain subprocesses on pipes. Unlike multiprocessing's, they do not run the caller's main
+module again, inherit no database connection, and end when their parent is killed.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+from collections import deque
+from collections.abc import Generator, Iterator
+from itertools import chain, islice
+from typing import IO, cast
+
+import msgspec
+
+from hdns.errors import InvalidError, UnreachableError
+from hdns.store.prepared import Prepared, prepare_json_lines
+
+WORKERS = 2  # more would wait for the one writer
+BLOCKS_BEFORE_WORKERS = 32  # a smaller file is done before they would have started
+
+Block = tuple[int, bytes]
+
+_decode_block = msgspec.msgpack.Decoder(Block).decode
+_decode_reply = msgspec.msgpack.Decoder(Prepared | str).decode  # or an error's text
+
+
+def prepare_blocks(blocks: Iterator[Block]) -> Generator[Prepared, None, None]:
+    """The blocks' rows, in the blocks' order."""
+    alone = _cores() < 2 or not sys.executable
+    for block in blocks if alone else islice(blocks, BLOCKS_BEFORE_WORKERS):
+        yield prepare_json_lines(*block)
+    if (following := next(blocks, None)) is None:
+        return
+    with contextlib.ExitStack() as stack:
+        idle = [stack.enter_context(contextlib.closing(_Worker())) for _ in range(WORKERS)]
+        busy: deque[_Worker] = deque()
+        for block in chain([following], blocks):
+            worker = idle.pop() if idle else busy[0]
+            prepared = busy.popleft().receive() if worker in busy else None
+            worker.send(block)
+            busy.append(worker)
+            if prepared:
+                yield prepared
+        for worker in busy:
+            yield worker.receive()
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"import {__name__} as workers; workers.serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        )
+
+    def send(self, block: Block) -> None:
+        with contextlib.suppress(BrokenPipeError):  # `receive` reports it
+            _write(cast(IO[bytes], self._process.stdin), block)
+
+    def receive(self) -> Prepared:
+        message = _read(cast(IO[bytes], self._process.stdout))
+        if message is None:
+            raise UnreachableError(f"a worker of the import ended with the status {self._process.wait()}")
+        reply: Prepared | str = _decode_reply(message)
+        if isinstance(reply, str):
+            raise InvalidError(reply)
+        return reply
+
+    def close(self) -> None:
+        with contextlib.suppress(BrokenPipeError), self._process:
+            self._process.kill()
+
+
+def serve() -> None:
+    while (message := _read(sys.stdin.buffer)) is not None:
+        try:
+            _write(sys.stdout.buffer, prepare_json_lines(*_decode_block(message)))
+        except InvalidError as error:
+            _write(sys.stdout.buffer, str(error))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _write(pipe: IO[bytes], message: object) -> None:
+    data = msgspec.msgpack.encode(message)
+    pipe.write(len(data).to_bytes(8) + data)
+    pipe.flush()
+
+
+def _read(pipe: IO[bytes]) -> bytes | None:
+    size = int.from_bytes(pipe.read(8))
+    data = pipe.read(size)
+    return data if 0 < size == len(data) else None
