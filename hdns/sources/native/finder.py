@@ -92,12 +92,15 @@ class Finder:
     async def _find_home(self, prefix: str, trail: Trail) -> Home:
         record, sender = await self.resolve(_pointed_at(f"0.NA/{prefix}"), None, trail, _PREFIX_TYPES)
         values = record.values if record else ()
-        rules, pointers = of_types(values, "HS_RDS_URL"), of_types(values, *OWN_SERVICE.types)
-        # Beside sites, an HS_RDS_URL that is no template is of no use to us and does no harm.
-        if rules := [rule for rule in rules if b"<template" in rule.data or not pointers]:
-            trail.rely_on(rules[:1])
-            return Home(rule=rules[0].data)
-        return Home(await self._sites(pointers, OWN_SERVICE, sender, trail) if pointers else ())
+        rules = of_types(values, "HS_RDS_URL")
+        if rule := next((rule for rule in rules if b"<template" in rule.data), None):
+            trail.rely_on([rule])
+            return Home(rule=rule.data)
+        if of_types(values, *OWN_SERVICE.types):
+            return Home(await self._sites(values, OWN_SERVICE, sender, trail))
+        if rules:
+            raise UnreachableError(f"the HS_RDS_URL of {excerpt(prefix)} cannot be used: it is no template")
+        return Home()
 
     async def _referred_sites(self, referral: Referral, sender: Address, trail: Trail) -> Sequence[Site]:
         kinds = (DERIVED_PREFIXES, OWN_SERVICE) if referral.to_derived_prefixes else (OWN_SERVICE,)

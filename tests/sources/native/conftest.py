@@ -1,0 +1,20 @@
+import contextlib
+
+import pytest
+
+from hdns.sources.native import transport
+from tests.support.handle_server import HandleServer
+
+
+@pytest.fixture
+def serve():
+    """Starts a mock server that stops with the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *records, **options: stack.enter_context(HandleServer(records, **options))
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """For tests that wait until the client gives up."""
+    monkeypatch.setattr(transport, "UDP_WAITS", (0.1, 0.1))
+    monkeypatch.setattr(transport, "TCP_TIMEOUT", 0.2)
