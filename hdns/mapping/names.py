@@ -26,7 +26,8 @@ MAX_ZONE_OCTETS = 64
 MAX_HANDLE_OCTETS = 180  # with the longest zone, this leaves room for `_p999._r`
 EXACT_PIECE = 56  # a multiple of 8, so that every piece holds whole bytes
 
-_NEEDS_ESCAPE = re.compile(rb"[^a-z0-9-]|\A-|-\Z|(?<=\Axn)-(?=-)")
+_PLAIN = re.compile(rb"(?!-|xn--)[a-z0-9-]*+(?<!-)")
+_NEEDS_ESCAPE = re.compile(rb"[^a-z0-9-]")
 _ESCAPES = {bytes([byte]): b"_%02x" % byte for byte in range(256)}
 _ESCAPED = re.compile(rb"_([0-9a-f]{2})")
 _VIEW = re.compile(rb"(.+?)(\0_r)?(?:\0_p([2-9]|[1-9][0-9]{1,2}))?", re.DOTALL)
@@ -47,7 +48,12 @@ def parse_zone(text: str) -> dns.name.Name:
 
 
 def escape(folded: bytes) -> bytes:
-    return _NEEDS_ESCAPE.sub(lambda match: _ESCAPES[match[0]], folded)
+    if _PLAIN.fullmatch(folded):
+        return folded
+    label = _NEEDS_ESCAPE.sub(lambda match: _ESCAPES[match[0]], folded)
+    if label.startswith((b"-", b"xn--")):
+        label = label.replace(b"-", b"_2d", 1)
+    return label[:-1] + b"_2d" if label.endswith(b"-") else label
 
 
 def prefix_key(prefix: str) -> bytes:

@@ -1,6 +1,6 @@
 """Cutting a large record into RRsets that every DNS server accepts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from hdns.mapping.txt import to_rdata
 
@@ -12,11 +12,11 @@ PAGES_NOTE, OMITTED_NOTE, COMPOSED_NOTE = b"pages", b"omitted", b"composed"
 
 
 def paginate(
-    indexes: Sequence[int], rdatas: list[bytes], *, composed: bool = False
+    indexes: Iterable[int], rdatas: list[bytes], *, composed: bool = False
 ) -> tuple[list[list[bytes]], list[int]]:
     """The pages for these values' RDATA, notes included, and the indexes of the values left out."""
     notes = [to_rdata(COMPOSED_NOTE)] if composed else []
-    whole = list(dict.fromkeys(rdatas)) + notes
+    whole = [*dict.fromkeys(rdatas), *notes]
     if _fits(whole):
         return [whole], []
 

@@ -58,11 +58,17 @@ def smallest_ttl(values: list[Value]) -> int:
 
 def publish(record: Record, policy: Policy = DEFAULT_POLICY) -> Publication | None:
     """The TXT pages and URI records of a handle, or None if it has nothing to publish."""
-    values = published_values(record, policy)
+    return publish_values(published_values(record, policy), policy, record.composed)
+
+
+def publish_values(
+    values: list[Value], policy: Policy = DEFAULT_POLICY, composed: bool = False
+) -> Publication | None:
+    """`publish`, for a caller that has what `published_values` gives already."""
     if not values:
         return None
     rdatas = [to_rdata(plain_text(value)) for value in values]
-    pages, omitted = paginate([value.index for value in values], rdatas, composed=record.composed)
+    pages, omitted = paginate(map(_by_index, values), rdatas, composed=composed)
     return Publication(smallest_ttl(values), pages, uri_rdatas(values, policy.uri_order), omitted)
 
 

@@ -9,6 +9,7 @@ from hdns.handles.admin import Admin, pack_vlist, unpack_vlist, vlist_from_text,
 
 MAX_STRING = 255
 
+_LENGTHS = [bytes([length]) for length in range(MAX_STRING + 1)]
 _QUOTED = re.compile(rb"`(.)", re.DOTALL)
 _PAIR = re.compile(rb"((?:[^`=]|`.)*+)=(.*)", re.DOTALL)
 _FULL = re.compile(rb"([0-9]{1,10}) (@?)([0-9]{1,10}) ([0-9]{1,10}) (.*)", re.DOTALL)
@@ -17,7 +18,7 @@ _TEXT_FORMS = ("hs_admin", "hs_vlist")
 
 def to_rdata(text: bytes) -> bytes:
     if len(text) <= MAX_STRING:
-        return len(text).to_bytes(1) + text
+        return _LENGTHS[len(text)] + text
     return b"".join(to_rdata(text[at : at + MAX_STRING]) for at in range(0, len(text), MAX_STRING))
 
 

@@ -29,8 +29,10 @@ _KINDS = {
     "hs_alias": "HS_ALIAS",
 }
 _SCHEME = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*:.", re.DOTALL)
+_PLAIN_URI = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*+:[A-Za-z0-9._~:/?#\[\]@!$&'()*+,;=-]++")
 _OUTSIDE_RFC_3986 = re.compile(rb"[^A-Za-z0-9._~:/?#\[\]@!$&'()*+,;=%-]|%(?![0-9A-Fa-f]{2})")
 _PRIORITY_AND_WEIGHT = struct.Struct("!HH")
+_FIRST = _PRIORITY_AND_WEIGHT.pack(PRIORITY_STEP, 1)
 
 # The targets that share one priority, each with its weight.
 _Tier = list[tuple[bytes | None, int]]
@@ -40,9 +42,13 @@ def uri_rdatas(
     values: Sequence[Value], order: Sequence[LocatorKind] = DEFAULT_ORDER, distance: Distance | None = None
 ) -> list[bytes]:
     """One record for each distinct locator among `values`, which come in index order."""
+    locators = [value for value in values if value.type.lower() in _KINDS]
+    if len(locators) == 1 and locators[0].type == "URL" and "URL" in order:  # nearly every record
+        only = _target(locators[0].data)
+        return [_FIRST + only] if only and len(_FIRST) + len(only) <= MAX_RRSET_BYTES else []
     rdatas: dict[bytes, bytes] = {}
     priority, size = PRIORITY_STEP, 0
-    for tier in _tiers(values, order, distance):
+    for tier in _tiers(locators, order, distance):
         count = len(rdatas)
         for target, weight in tier:
             if target is None or target in rdatas or len(rdatas) == MAX_RRSET_RECORDS:
@@ -57,12 +63,11 @@ def uri_rdatas(
 
 
 def _tiers(
-    values: Sequence[Value], order: Sequence[LocatorKind], distance: Distance | None
+    locators: Sequence[Value], order: Sequence[LocatorKind], distance: Distance | None
 ) -> Iterator[_Tier]:
     by_kind: dict[str, list[bytes]] = {}
-    for value in values:
-        if kind := _KINDS.get(value.type.lower()):
-            by_kind.setdefault(kind, []).append(value.data)
+    for value in locators:
+        by_kind.setdefault(_KINDS[value.type.lower()], []).append(value.data)
     for kind in (*order, "HS_ALIAS"):
         if kind not in by_kind:
             continue
@@ -83,6 +88,8 @@ def _location_tiers(documents: list[bytes], distance: Distance | None) -> Iterat
 
 
 def _target(data: bytes) -> bytes | None:
+    if _PLAIN_URI.fullmatch(data):
+        return data
     data = data.strip()
     if not _SCHEME.match(data):
         return None
