@@ -75,4 +75,4 @@ def common_record(line: bytes) -> Record | None:
 
 @lru_cache(maxsize=16)  # the records of a prefix share one or two
 def _admin(admin: _Admin) -> bytes:
-    return data_from_json(msgspec.structs.asdict(admin), "admin")
+    return data_from_json({"format": "admin", "value": msgspec.structs.asdict(admin)})

@@ -131,6 +131,13 @@ class Database:
                 if not path.stat().st_size:
                     path.unlink()
 
+    def use_log(self, connection: sa.Connection) -> None:
+        """Make sure that readers never block a writer. A copy made by `.dump` or VACUUM INTO lacks this."""
+        if self.path:
+            with contextlib.suppress(*self.errors):  # it may be read-only
+                connection.exec_driver_sql("ROLLBACK")
+                _use_log(connection)
+
     def commit(self, connection: sa.Connection) -> None:
         connection.exec_driver_sql("COMMIT")
         if self.path:

@@ -107,6 +107,8 @@ class Importer:
 @contextlib.contextmanager
 def _opened(file: File) -> Iterator[BinaryIO]:
     if file == STANDARD_INPUT:
+        if sys.stdin is None:
+            raise InvalidError("it is closed")
         yield sys.stdin.buffer
     else:
         with Path(file).open("rb") as binary:

@@ -6,7 +6,7 @@ from hdns.errors import InvalidError
 from hdns.formats.changes import at_line, paste_warning
 from hdns.formats.json_file import read_json_lines
 from hdns.handles import Record
-from hdns.store.rows import Row, to_row
+from hdns.store.rows import Row, to_counted_row
 from hdns.text import excerpt
 
 
@@ -17,11 +17,10 @@ class Prepared(Struct):
     secrets: int = 0  # HS_SECKEY values left out
 
     def add(self, record: Record) -> None:
-        row, omitted = to_row(record)
+        row, omitted, secrets = to_counted_row(record)
         self.rows.append(row)
         self.size += len(row[3])
-        for value in record.values:
-            self.secrets += value.is_secret
+        self.secrets += secrets
         for index in omitted:
             handle = excerpt(str(record.handle))
             self.warnings.append(f"{handle}: value {index} is too large for DNS: stored, but not served")

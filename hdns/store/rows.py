@@ -8,8 +8,9 @@ import msgspec
 from hdns.errors import InvalidError
 from hdns.formats import limits
 from hdns.handles import Handle, Record, Value
+from hdns.handles.record import PUBLIC_READ
 from hdns.mapping.names import handle_key
-from hdns.mapping.records import Publication, publish
+from hdns.mapping.records import DEFAULT_POLICY, Publication, publish_values
 from hdns.text import excerpt
 
 MAX_VALUES = limits.MAX_VALUES
@@ -21,6 +22,8 @@ TEMPLATE_TYPES = ("HS_NAMESPACE", "HS_RDS_URL")
 # key, published, handle, packed, has_template
 Row = tuple[bytes, bytes | None, bytes, bytes, bool]
 
+_WITHIN_ALL_LIMITS = min(MAX_VALUES, MAX_VALUE_BYTES)  # a value takes over a byte
+_index = attrgetter("index")
 _encode = msgspec.msgpack.Encoder().encode
 _decode_values = msgspec.msgpack.Decoder(tuple[Value, ...]).decode
 decode_publication = msgspec.msgpack.Decoder(Publication).decode
@@ -28,10 +31,18 @@ decode_publication = msgspec.msgpack.Decoder(Publication).decode
 
 def to_row(record: Record) -> tuple[Row, list[int]]:
     """The row, without secret keys, and the indexes of the values that are too large for DNS."""
-    values = sorted([value for value in record.values if not value.is_secret], key=attrgetter("index"))
+    return to_counted_row(record)[:2]
+
+
+def to_counted_row(record: Record) -> tuple[Row, list[int], int]:
+    """Likewise, and how many secret keys were left out."""
+    values = [value for value in record.values if not value.is_secret]
+    values.sort(key=_index)
     packed = _encode(values)
-    _check(record.handle, values, len(packed))
-    publication = publish(record)
+    if len(packed) > _WITHIN_ALL_LIMITS or len(set(map(_index, values))) < len(values):
+        _check(record.handle, values, len(packed))
+    public = [value for value in values if value.permissions & PUBLIC_READ]
+    publication = publish_values(public, DEFAULT_POLICY, record.composed)
     row = (
         handle_key(record.handle),
         _encode(publication) if publication else None,
@@ -39,7 +50,7 @@ def to_row(record: Record) -> tuple[Row, list[int]]:
         packed,
         _has_template(record),
     )
-    return row, publication.omitted if publication else []
+    return row, publication.omitted if publication else [], len(record.values) - len(values)
 
 
 def to_record(handle: bytes, packed: bytes) -> Record:

@@ -1,6 +1,6 @@
 """Where a transaction's rows wait, and how they then reach the records and the journal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,7 +68,8 @@ class Staging:
     def write(self, rows: Sequence[Row | Deletion]) -> None:
         """No two of `rows` have the same key."""
         if self._is_sqlite or len(rows) < COPY_ROWS:
-            self._cursor.executemany(_upsert(self.table, f"VALUES ({', '.join([self._mark] * 5)})"), rows)
+            statement = _upsert(self.table, f"VALUES ({', '.join([self._mark] * 5)})")
+            self._cursor.executemany(statement, _quick_to_bind(rows) if self._is_sqlite else rows)
             return
         with self._cursor.copy(f"COPY {_copied.name} FROM STDIN (FORMAT BINARY)") as copy:
             copy.set_types(["bytea"] * 4 + ["bool"])
@@ -148,6 +149,18 @@ class FirstFill(Staging):
 def begin_staging(connection: sa.Connection) -> Staging:
     is_empty = connection.execute(sa.select(records.c.key).limit(1)).first() is None
     return FirstFill(connection) if is_empty else Staging(connection)
+
+
+def _quick_to_bind(rows: Iterable[Row | Deletion]) -> Iterator[tuple[object, ...]]:
+    """sqlite3 looks for an adapter for each bytes and bool, which takes longer than this copy."""
+    for key, published, handle, packed, has_template in rows:
+        yield (
+            bytearray(key),
+            published and bytearray(published),
+            handle and bytearray(handle),
+            packed and bytearray(packed),
+            int(has_template),
+        )
 
 
 def _upsert(table: sa.Table, rows: str) -> str:

@@ -138,8 +138,9 @@ class Store:
         """Check that the store is there, and bring an older format up to date."""
         with self.database.reading() as connection:
             found = schema.read_format(connection, self.database.name)
-        if found is None:
-            raise self.database.absent()
+            if found is None:
+                raise self.database.absent()
+            self.database.use_log(connection)
         if found < schema.FORMAT:
             with self._writing(create=False) as connection:
                 self._commit(connection)

@@ -5,6 +5,7 @@ module again, inherit no database connection, and end when their parent is kille
 """
 
 import contextlib
+import gc
 import os
 import subprocess
 import sys
@@ -77,6 +78,7 @@ class _Worker:
 
 
 def serve() -> None:
+    gc.set_threshold(50_000)  # rows form no cycles, so searching each block for some is wasted
     while (message := _read(sys.stdin.buffer)) is not None:
         try:
             _write(sys.stdout.buffer, prepare_json_lines(*_decode_block(message)))
