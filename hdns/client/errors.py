@@ -1,0 +1,11 @@
+"""The client's own failures."""
+
+from hdns.errors import InvalidError, UnreachableError
+
+
+class LoopError(InvalidError):
+    """Aliases, versions or list elements lead back to a handle that was already passed."""
+
+
+class NotValidatedError(UnreachableError):
+    """DNSSEC was required, and the resolver did not validate the answer."""

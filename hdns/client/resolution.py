@@ -1,0 +1,107 @@
+"""A resolved record, and what its values say."""
+
+from typing import Any
+
+from hdns.errors import InvalidError
+from hdns.formats.handle_json import data_to_json, value_to_json
+from hdns.handles import Handle, Record, Value, fold
+from hdns.handles.magnet import Magnet
+from hdns.mapping.txt import plain_text
+from hdns.text import excerpt
+
+# The Handle protocol's response codes, as its REST API gives them.
+SUCCESS, ERROR, HANDLE_NOT_FOUND, INVALID_HANDLE, VALUES_NOT_FOUND = 1, 2, 100, 102, 200
+
+_NO = ("", "false", "no", "0")
+
+
+class Resolution(Record, frozen=True, kw_only=True):
+    """Without the full view, each value has index 0, timestamp 0 and the TTL of the DNS answer."""
+
+    locators: tuple[str, ...] = ()  # best first
+    name: str | None = None  # the DNS name that answered; None if the REST proxy did
+    full_view: bool = False
+    validated: bool = False  # the resolver vouched for every answer on the way (the AD flag)
+    omitted: tuple[int, ...] = ()  # indexes of values that are too large for DNS
+    via: tuple[Handle, ...] = ()  # the aliases, heads and older versions that led here
+    types: tuple[tuple[str, str], ...] = ()  # folded name, and the type that stands for it in records
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Every value's type, and its data as text."""
+        return [(value.type, _text(value)) for value in self.values]
+
+    def of_type(self, name: str) -> list[Value]:
+        return super().of_type(dict(self.types).get(fold(name), name))
+
+    def get_all(self, type_name: str) -> list[str]:
+        """The data of the values of one type, as text."""
+        return [_text(value) for value in self.of_type(type_name)]
+
+    def get(self, type_name: str) -> str | None:
+        """The data of the first value of one type, as text."""
+        return next(map(_text, self.of_type(type_name)), None)
+
+    def links(self, type_name: str) -> list[Handle]:
+        """The handles that the values of one type name. An empty value names none."""
+        try:
+            return [Handle.parse(text) for text in self.get_all(type_name) if text.strip()]
+        except InvalidError as error:
+            raise InvalidError(f"{type_name} of {excerpt(str(self.handle))}: {error}") from None
+
+    @property
+    def url(self) -> str | None:
+        """The best locator. A withdrawn object has none."""
+        return self.locators[0] if self.locators and not self.withdrawn else None
+
+    @property
+    def magnets(self) -> list[Magnet]:
+        return [Magnet.parse(uri) for uri in self.locators if fold(uri).startswith("magnet:?")]
+
+    @property
+    def withdrawn(self) -> bool:
+        return is_set(self, "TOMBSTONED")
+
+    @property
+    def obsolescence_date(self) -> str | None:
+        return self.get("OBSOLESCENCE-DATE") or None
+
+    @property
+    def next_version(self) -> Handle | None:
+        return first_link(self, "NEXT-VERSION")
+
+    @property
+    def previous_version(self) -> Handle | None:
+        return first_link(self, "PREVIOUS-VERSION")
+
+    @property
+    def member_of(self) -> list[Handle]:
+        return self.links("MEMBER-OF")
+
+    def to_json(self) -> dict[str, Any]:
+        """The record as the Handle REST API gives it, ready for `json.dumps`."""
+        notes = {"validated": self.validated, "composed": self.composed, "omitted": list(self.omitted)}
+        return {
+            "responseCode": SUCCESS if self.values else VALUES_NOT_FOUND,
+            "handle": str(self.handle),
+            "values": [value_to_json(one) if self.full_view else _plain_json(one) for one in self.values],
+            **{key: note for key, note in notes.items() if note},
+        }
+
+
+def first_link(record: Resolution, type_name: str) -> Handle | None:
+    return next(iter(record.links(type_name)), None)
+
+
+def is_set(record: Resolution, flag: str) -> bool:
+    return any(fold(text.strip()) not in _NO for text in record.get_all(flag))
+
+
+def _text(value: Value) -> str:
+    is_packed = value.has_type("HS_ADMIN") or value.has_type("HS_VLIST")
+    data = plain_text(value).partition(b"=")[2] if is_packed else value.data
+    return data.decode(errors="backslashreplace")
+
+
+def _plain_json(value: Value) -> dict[str, Any]:
+    return {"type": value.type, "data": data_to_json(value.type, value.data), "ttl": value.ttl}
