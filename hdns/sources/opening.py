@@ -1,0 +1,106 @@
+"""From an upstream URL to its source. Back ends load on demand, and nothing is contacted yet."""
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import SplitResult, unquote, urlsplit
+
+from hdns.errors import InvalidError
+from hdns.sources.source import Source
+
+if TYPE_CHECKING:
+    from hdns.sources.native import Credentials
+
+HANDLE_PORT = 2641
+
+_NATIVE = ("handle", "handle-root")
+_REST = ("http", "https")
+_SQL = ("mysql", "mariadb", "postgresql", "postgres")
+_SCHEME = re.compile(r"([a-z][a-z0-9+.-]*)://|(store):", re.IGNORECASE)
+# No message here quotes the URL: in a malformed one, there is no telling which part is the password.
+_FORMS = (
+    "handle://HOST, handle-root://HOST, the path of a bootstrap_handles file, https://HOST, "
+    "mysql://..., postgresql://... or store:DB"
+)
+
+
+def open_source(
+    url: str,
+    *,
+    verify_signatures: bool = False,
+    allow_private_addresses: bool = False,
+    credentials: "Credentials | None" = None,
+    ca_file: Path | None = None,
+) -> Source:
+    """Raises InvalidError for a bad URL, or for a safeguard that its kind of source cannot give."""
+    match = _SCHEME.match(url)
+    scheme = (match[1] or match[2]).lower() if match else ""
+    if scheme not in (*_NATIVE, *_REST, *_SQL, "store") and not _is_file(url):
+        raise InvalidError(f"an upstream is one of {_FORMS}")
+    if verify_signatures and scheme in (*_REST, *_SQL, "store"):
+        raise InvalidError("signatures can be verified only with handle:// and handle-root://")
+    if ca_file and scheme not in ("https", "postgresql", "postgres"):
+        raise InvalidError("a CA file is of use only with https:// and postgresql://")
+    if credentials and scheme in (*_SQL, "store"):
+        raise InvalidError("a Handle identity is of no use with a database")
+
+    if scheme == "store":
+        from hdns.sources.stored import StoredSource
+        from hdns.store import Store
+
+        return StoredSource(Store(url.partition(":")[2]))
+    if scheme in _SQL:
+        from hdns.sources.sql import SqlSource
+
+        _split(url)
+        return SqlSource(url, ca_file=ca_file)
+    if scheme in _REST:
+        from hdns.sources.rest import RestSource
+
+        _split(url)
+        return RestSource(url, credentials=credentials, ca_file=ca_file)
+
+    from hdns.sources.native import RootSource, ServiceSource
+
+    if scheme == "handle":
+        return ServiceSource(*_service(url), verify_signatures=verify_signatures, credentials=credentials)
+    if scheme and not url.partition("://")[2].startswith("/"):
+        return RootSource.at(
+            *_service(url),
+            verify_signatures=verify_signatures,
+            allow_private_addresses=allow_private_addresses,
+            credentials=credentials,
+        )
+    return RootSource.from_bootstrap(
+        Path(unquote(url.partition("://")[2]) if scheme else url),
+        verify_signatures=verify_signatures,
+        allow_private_addresses=allow_private_addresses,
+        credentials=credentials,
+    )
+
+
+def _is_file(text: str) -> bool:
+    return "://" not in text and os.path.isfile(text)  # noqa: PTH113 - never raises
+
+
+def _split(url: str) -> SplitResult:
+    try:
+        parts = urlsplit(url)
+        (parts.hostname or "").encode("idna")
+        sound = parts.port != 0 and url.isprintable() and not re.search(r"\s", parts.hostname or "")
+    except ValueError:
+        raise InvalidError("the upstream URL has a bad host or port") from None
+    # Parsers disagree about such URLs, and one of them would show part of a password as the host or path.
+    if url.count("@") > min(parts.netloc.count("@"), 1):
+        raise InvalidError("in the upstream URL's user name and password, write @ / ? # as %40 %2F %3F %23")
+    if not sound:
+        raise InvalidError("the upstream URL has a bad host or port, or a control character")
+    return parts
+
+
+def _service(url: str) -> tuple[str, int]:
+    parts = _split(url)
+    if not parts.hostname or "@" in parts.netloc or parts.path.strip("/") or parts.query or parts.fragment:
+        raise InvalidError(f"a {parts.scheme}:// URL has a host, perhaps a port, and nothing else")
+    return parts.hostname, parts.port or HANDLE_PORT

@@ -1,0 +1,64 @@
+"""An hdns store as a source, so that `hdns sync` can copy from one."""
+
+import asyncio
+import contextlib
+import itertools
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from hdns.errors import InvalidError, UnreachableError
+from hdns.handles import Handle, Record, fold
+from hdns.mapping.names import prefix_key
+from hdns.store import Store
+from hdns.store.snapshot import CHUNK_ROWS, Snapshot
+
+_T = TypeVar("_T")
+
+
+class StoredSource:
+    applies_templates = False
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._thread = ThreadPoolExecutor(1, "hdns-stored")  # the only one to touch the connection
+        self._connected = contextlib.ExitStack()
+        self._view: Snapshot | None = None
+
+    async def fetch(self, handle: Handle) -> Record | None:
+        record = await self._run(lambda view: view.get(handle))
+        return record and record.public()
+
+    async def list_handles(self, prefix: str) -> AsyncIterator[Handle]:
+        records: Iterator[tuple[bytes, Record]] = await self._run(
+            lambda view: view.records(prefix_key(prefix))
+        )
+        while chunk := await self._run(lambda _: list(itertools.islice(records, CHUNK_ROWS))):
+            for _, record in chunk:
+                if fold(record.handle.prefix) == fold(prefix):  # derived prefixes lie below it too
+                    yield record.handle
+
+    async def close(self) -> None:
+        await asyncio.wrap_future(self._thread.submit(self._disconnect))
+
+    async def _run(self, read: Callable[[Snapshot], _T]) -> _T:
+        return await asyncio.wrap_future(self._thread.submit(self._read, read))
+
+    def _read(self, read: Callable[[Snapshot], _T]) -> _T:
+        database = self._store.database
+        try:
+            if not self._view:
+                self._store.open()
+                # Outside a transaction, so that each read sees the present.
+                self._view = Snapshot(self._connected.enter_context(database.connect()))
+            return read(self._view)
+        except InvalidError as error:
+            raise UnreachableError(str(error)) from None
+        except database.errors as error:
+            self._disconnect()
+            raise database.failure(error) from None
+
+    def _disconnect(self) -> None:
+        self._view = None
+        with contextlib.suppress(*self._store.database.errors):
+            self._connected.close()

@@ -1,0 +1,119 @@
+import threading
+
+import pytest
+
+from hdns.errors import InvalidError, UnreachableError
+from hdns.handles import Reference
+from hdns.sources import rest
+from hdns.sources.native import PrivateKey, SecretKey
+from hdns.sources.opening import open_source
+from tests.support.handle_server import LAB_SECRET_KEY, lab_private_key
+from tests.support.rest_server import RestServer, write_certificate
+from tests.support.sources import fetch_all, list_all, url_record
+
+RECORDS = [url_record(f"1/{letter}") for letter in "abcde"]
+
+
+@pytest.fixture
+def server(monkeypatch):
+    monkeypatch.setattr(rest, "PAGE_SIZE", 2)
+    with RestServer(RECORDS) as running:
+        yield running
+
+
+@pytest.mark.parametrize(
+    ("reply", "cause"),
+    [
+        ((404, b"<h1>Not Found</h1>"), "HTTP 404, not a Handle API reply"),
+        ((200, b"[" * 100_000), "not a Handle API reply"),
+        ((200, b'{"a":' * 100_000), "not a Handle API reply"),
+        ((200, b'{"a": "\xff"}'), "not a Handle API reply"),
+        ((500, {"responseCode": 100}), "HTTP 500, response code 100"),
+        ((404, {"responseCode": 100, "handle": "1/other"}), "another handle"),
+        ((200, {"responseCode": 1, "handle": "1/other", "values": []}), "another handle"),
+        ((200, {"responseCode": 1}), "cannot be read"),
+        ((200, {"responseCode": 1, "values": [{"index": "x"}]}), "cannot be read"),
+        ((200, {"responseCode": 1, "values": [0] * 50_001}), "more values"),
+        ((200, b" " * (rest.MAX_RECORD_BYTES + 1)), "larger than the limit"),
+        ((302, b"", {"Location": "/api/handles/1/a"}), "more than 3 times"),
+        ((302, b"", {"Location": "http://["}), "failed"),
+    ],
+    ids=lambda item: item if isinstance(item, str) else "",
+)
+def test_a_bad_reply_is_a_failure(server, reply, cause):
+    server.intercept = lambda path: reply
+    with pytest.raises(UnreachableError, match=cause):
+        fetch_all(open_source(server.url), "1/a")
+
+
+def test_redirects_stay_on_the_upstream(server):
+    server.intercept = lambda path: path.startswith("/old") and (301, b"", {"Location": path[4:]})
+    assert fetch_all(open_source(f"{server.url}/old/api/handles/"), "1/a") == RECORDS[:1]
+    with RestServer(RECORDS) as other:
+        server.intercept = lambda path: (302, b"", {"Location": other.url + path})
+        with pytest.raises(UnreachableError, match="not the configured upstream"):
+            fetch_all(open_source(server.url), "1/a")
+        assert other.requests == []
+
+
+def test_a_silent_server_times_out(server, monkeypatch):
+    monkeypatch.setattr(rest, "FETCH_SECONDS", 0.1)
+    release = threading.Event()
+    server.intercept = lambda path: release.wait(10) and None
+    with pytest.raises(UnreachableError, match=r"no answer|Timeout"):
+        fetch_all(open_source(server.url), "1/a")
+    release.set()
+
+
+def test_look_ups_carry_no_credentials(server):
+    fetch_all(open_source(server.url, credentials=LAB_SECRET_KEY), "1/a/b")
+    assert server.requests == [("/api/handles/1/a/b?publicOnly=true", None)]
+
+
+@pytest.mark.parametrize(("expires", "signatures"), [(False, 1), (True, 3)])
+def test_a_private_key_signs_once_for_each_session(server, expires, signatures):
+    def expire(path):
+        if expires and True in server.sessions.values():
+            server.sessions.clear()
+
+    server.intercept = expire
+    assert list_all(open_source(server.url, credentials=lab_private_key()), "1") == list(server.records)
+    assert sum("signature" in (header or "") for _, header in server.requests) == signatures
+
+
+def test_tls_and_refused_credentials(tmp_path):
+    pem = write_certificate(tmp_path / "server.pem")
+    wrong = [
+        SecretKey(LAB_SECRET_KEY.identity, b"wrong"),
+        PrivateKey(Reference(1, "1/a"), lab_private_key().key),
+    ]
+    with RestServer(RECORDS, pem) as server:
+        assert len(list_all(open_source(server.url, credentials=LAB_SECRET_KEY, ca_file=pem), "1")) == 5
+        for credentials in [*wrong, None]:
+            with pytest.raises(UnreachableError, match="refused the" if credentials else "asks for"):
+                list_all(open_source(server.url, credentials=credentials, ca_file=pem), "1")
+        with pytest.raises(UnreachableError, match="CERTIFICATE_VERIFY_FAILED"):
+            fetch_all(open_source(server.url), "1/a")
+    with pytest.raises(InvalidError, match="cannot use the CA file"):
+        open_source(server.url, ca_file=tmp_path / "absent.pem")
+
+
+def test_a_certificate_from_an_authority_must_name_the_host(tmp_path):
+    pem = write_certificate(tmp_path / "server.pem", is_ca=True)
+    with RestServer(RECORDS, pem) as server, pytest.raises(UnreachableError, match="mismatch"):
+        fetch_all(open_source(server.url, ca_file=pem), "1/a")
+
+
+@pytest.mark.parametrize(
+    ("second_page", "cause"),
+    [
+        ({"totalCount": "5", "handles": []}, "broke off after 2 of 5"),
+        ({"totalCount": "5", "handles": ["1/A", "1/B"]}, "broke off after 2 of 5"),
+        ({"totalCount": "4", "handles": ["1/D", "1/E"]}, "deleted during the listing"),
+        ({"handles": ["1/C"]}, "cannot be read"),
+    ],
+)
+def test_a_listing_that_may_be_incomplete_fails(server, second_page, cause):
+    server.intercept = lambda path: "page=1" in path and (200, {"responseCode": 1} | second_page)
+    with pytest.raises(UnreachableError, match=cause):
+        list_all(open_source(server.url, credentials=LAB_SECRET_KEY), "1")
