@@ -1,0 +1,89 @@
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from hdns.cli import main
+from hdns.store import Store
+from tests.support.handle_server import HandleServer, lab_records
+from tests.support.paths import LAB
+from tests.support.programs import running, wait_until
+from tests.support.rest_server import RestServer
+from tests.support.sources import url_record
+
+KEY = ["--auth", "300:0.NA/21.T11996", "--key-file", str(LAB / "admin-privkey.bin")]
+SECRET = ["--auth", "301:21.T11996/admin"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "secret").write_bytes(b"example-only\r\n")
+
+
+def sync(url, *arguments, **environment):
+    return CliRunner().invoke(main, ["sync", url, "--prefix", "21.T11996", *arguments], env=environment)
+
+
+@pytest.mark.parametrize("mock", [HandleServer, RestServer])
+@pytest.mark.parametrize(
+    ("arguments", "environment"),
+    [(KEY, {}), ([*SECRET, "--secret-file", "secret"], {}), (SECRET, {"HDNS_SECRET_KEY": "example-only"})],
+)
+def test_each_way_to_authenticate(mock, arguments, environment):
+    with mock(lab_records("a")) as server:
+        result = sync(server.url, *arguments, **environment)
+    count = sum(record.handle.prefix == "21.T11996" for record in server.records.values())
+    assert result.output == f"{count} added, 0 changed, 0 unchanged, 0 removed in 21.T11996\n"
+    assert (result.exit_code, len(list(Store().records()))) == (0, count)
+
+
+def test_a_wrong_secret_is_not_shown_and_makes_no_store(tmp_path):
+    with HandleServer(lab_records("a")) as server:
+        result = sync(server.url, *SECRET, HDNS_SECRET_KEY="hunter2")
+    assert result.exit_code == 3
+    assert "21.T11996 is left as it was" in result.stderr and "hunter2" not in result.output
+    assert not (tmp_path / "hdns.db").exists()
+
+
+def test_one_prefix_does_not_hold_up_another():
+    Store().put(url_record("21.T11996/old"))
+    Store("other.db").put(url_record("1/a"))
+    result = sync("store:other.db", "--prefix", "1")
+    assert (result.exit_code, result.stdout) == (2, "1 added, 0 changed, 0 unchanged, 0 removed in 1\n")
+    assert "--force" in result.stderr
+    assert sync("store:other.db", "--force").stdout.endswith("1 removed in 21.T11996\n")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--prefix", "1/a"], "not a prefix"),
+        (["--auth", "hunter2"], "takes INDEX:HANDLE"),
+        (SECRET, "HDNS_SECRET_KEY"),
+        (["--secret-file", "secret"], "needs --auth"),
+        ([*KEY, "--secret-file", "secret"], "not both"),
+        ([*SECRET, "--secret-file", "absent"], "cannot read absent"),
+        ([*SECRET, "--key-file", "secret"], "secret: this is not a Handle private key"),
+        ([*KEY, "--db", "no/folder.db"], "folder does not exist"),
+        (["--every", "nan"], "number of seconds"),
+    ],
+)
+def test_bad_usage_is_refused_before_any_request(arguments, cause):
+    with HandleServer() as server:
+        result = sync(server.url, *arguments)
+    assert (result.exit_code, server.requests) == (2, [])
+    assert cause in result.stderr and "hunter2" not in result.stderr
+
+
+def test_every_outlasts_an_outage(tmp_path):
+    log, new = tmp_path / "log", url_record("1/new")
+    with RestServer([url_record("1/a")]) as server:
+        command = [sys.executable, "-m", "hdns", "sync", server.url, "--prefix", "1", "--every", "0.1", *KEY]
+        with running(command, log):
+            wait_until(lambda: "1 added" in log.read_text())
+            server.intercept = lambda path: (503, b"")
+            wait_until(lambda: "HTTP 503" in log.read_text())
+            server.records[new.handle] = new
+            server.intercept = lambda path: None
+            assert wait_until(lambda: Store().get("1/new")) == new
