@@ -1,0 +1,226 @@
+"""The settings of `hdns serve`, from a TOML file and flags. docs/configuration.md describes each."""
+
+import difflib
+import ipaddress
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, get_origin
+
+import msgspec
+from msgspec import Meta, Struct
+
+from hdns.addresses import Endpoint
+from hdns.errors import InvalidError
+from hdns.files import read_text
+from hdns.handles import fold
+from hdns.mapping.names import DEFAULT_ZONE, parse_zone, prefix_key
+from hdns.mapping.records import Policy
+from hdns.mapping.uri import DEFAULT_ORDER, LocatorKind
+from hdns.text import excerpt
+
+DEFAULT_PORT = 5300
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+Algorithm = Literal["ecdsa-p256", "ed25519"]
+_Ttl = Annotated[int, Meta(ge=0, lt=2**31)]
+_Count = Annotated[int, Meta(ge=1, le=1_000_000)]
+_Seconds = Annotated[float, Meta(gt=0, le=3600)]
+_Settings = TypeVar("_Settings", bound=Struct)
+
+_PATH_KEYS = (
+    "db",
+    "upstream",
+    "zone_file",
+    "ca_file",
+    "tsig_key",
+    "dnssec",
+    "geo_database",
+    "cookie_secrets",
+)
+
+
+def parse_network(text: str) -> Network:
+    try:
+        return ipaddress.ip_network(text, strict=False)
+    except ValueError:
+        raise InvalidError(f"{excerpt(text)} is not a network, such as 192.0.2.0/24") from None
+
+
+class ZoneConfig(Struct, frozen=True, kw_only=True):
+    """One zone, or one for each of several prefixes."""
+
+    zone: str = DEFAULT_ZONE
+    prefix: tuple[str, ...] = ()
+    db: str = "hdns.db"
+    zone_file: str | None = None
+    template: str | None = None
+
+    withhold: tuple[str, ...] = ()
+    min_ttl: _Ttl = 0
+    max_ttl: _Ttl = 86_400
+    full_view: bool = False
+    uri_order: tuple[LocatorKind, ...] = DEFAULT_ORDER
+    nearest: bool = False
+    geo_database: str | None = None
+
+    upstream: str | None = None
+    verify_signatures: bool = False
+    allow_private_addresses: bool = False
+    ca_file: str | None = None
+    refer: bool = False
+    refer_prefixes: tuple[str, ...] = ()
+
+    allow_transfer: tuple[str, ...] = ()
+    tsig_key: str | None = None
+    notify: tuple[str, ...] = ()
+    secondaries_sign: bool = False
+
+    dnssec: str | None = None
+    dnssec_algorithm: Algorithm = "ecdsa-p256"
+
+    @property
+    def allows_transfers(self) -> bool:
+        return bool(self.allow_transfer or self.tsig_key)
+
+    @property
+    def policy(self) -> Policy:
+        order = tuple(dict.fromkeys((*self.uri_order, *DEFAULT_ORDER)))
+        return Policy(frozenset(map(fold, self.withhold)), order, self.min_ttl, self.max_ttl, self.full_view)
+
+    def __post_init__(self) -> None:
+        if self.min_ttl > self.max_ttl:
+            raise InvalidError("min_ttl is larger than max_ttl")
+        # An upstream with no scheme is a bootstrap_handles file.
+        if self.refer and (not self.upstream or re.match(r"(?!handle-root:)[\w+]+://", self.upstream)):
+            raise InvalidError("refer needs a handle-root:// upstream")
+        if self.refer and self.prefix:
+            raise InvalidError("refer serves the whole handle zone, so it cannot go with prefix")
+        if self.refer_prefixes and not self.refer:
+            raise InvalidError("refer_prefixes needs refer")
+        if self.geo_database and not self.nearest:
+            raise InvalidError("geo_database needs nearest")
+        if self.notify and not self.allows_transfers:
+            raise InvalidError("notify needs allow_transfer or tsig_key, or the secondaries would be refused")
+        if self.dnssec and (self.allows_transfers or self.secondaries_sign):
+            raise InvalidError(
+                "dnssec cannot go with transfers: hdns would sign and its secondaries would not. "
+                "Remove dnssec, keep hdns hidden and set secondaries_sign"
+            )
+
+
+class ServerConfig(Struct, frozen=True, kw_only=True):
+    listen: Annotated[tuple[str, ...], Meta(min_length=1, max_length=32)] = (f"127.0.0.1:{DEFAULT_PORT}",)
+    workers: Annotated[int, Meta(ge=1, le=256)] = 1
+    user: str | None = None
+    metrics: str | None = None
+    cache_megabytes: Annotated[int, Meta(ge=0, le=65_536)] = 32
+
+    catalog: str | None = None
+    nsid: Annotated[str, Meta(max_length=32)] = ""
+    log_format: Literal["text", "json"] = "text"
+    query_log: bool = False
+
+    rate_limit: Annotated[int, Meta(ge=0, le=1_000_000)] = 200
+    rate_limit_slip: Annotated[int, Meta(ge=0, le=100)] = 2
+    rate_limit_exempt: Annotated[tuple[str, ...], Meta(max_length=256)] = ()
+    rate_limit_loopback: bool = False
+    cookie_secrets: str | None = None
+
+    tcp_connections: _Count = 400
+    tcp_connections_per_address: _Count = 50
+    tcp_timeout: _Seconds = 10
+    transfers: Annotated[int, Meta(ge=1, le=64)] = 4
+    transfer_timeout: _Seconds = 30
+
+    @property
+    def endpoints(self) -> list[Endpoint]:
+        return list(dict.fromkeys(Endpoint.parse(text, DEFAULT_PORT) for text in self.listen))
+
+
+class Config(Struct, frozen=True):
+    server: ServerConfig
+    defaults: ZoneConfig  # the zone keys at the top level, which the catalog zone follows
+    zones: tuple[ZoneConfig, ...]
+
+
+# What the text of a key, or of each of its items, must pass.
+_PARSERS = {
+    "zone": parse_zone,
+    "catalog": parse_zone,
+    "prefix": prefix_key,
+    "refer_prefixes": prefix_key,
+    "allow_transfer": parse_network,
+    "rate_limit_exempt": parse_network,
+    "listen": Endpoint.parse,
+    "notify": Endpoint.parse,
+    "metrics": Endpoint.parse,
+}
+
+
+def load_config(path: Path | None, flags: Mapping[str, object]) -> Config:
+    """`flags` take the place of the file's top-level keys."""
+    try:
+        table = tomllib.loads(read_text(path)) if path else {}
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InvalidError(f"{path}: not valid TOML: {error}") from None
+    try:
+        return _build(table, path.parent if path else Path(), flags)
+    except InvalidError as error:
+        raise InvalidError(f"{path}: {error}" if path else str(error)) from None
+
+
+def _build(table: dict[str, Any], folder: Path, flags: Mapping[str, object]) -> Config:
+    server_keys, zone_keys = ServerConfig.__struct_fields__, ZoneConfig.__struct_fields__
+    top = _known(table, (*server_keys, *zone_keys, "zones"), folder) | dict(flags)
+    tables = top.pop("zones", [{}])
+    if not (isinstance(tables, list) and tables and all(isinstance(one, dict) for one in tables)):
+        raise InvalidError("write each zone as a [[zones]] table")
+    server, defaults = _convert(top, ServerConfig), _convert(top, ZoneConfig)
+    zones = []
+    for number, one in enumerate(tables, 1):
+        try:
+            zones.append(_convert(top | _known(one, zone_keys, folder), ZoneConfig))
+        except InvalidError as error:
+            raise InvalidError(f"[[zones]] number {number}: {error}") from None
+    return Config(server, defaults, tuple(zones))
+
+
+def _known(table: dict[str, Any], keys: tuple[str, ...], folder: Path) -> dict[str, Any]:
+    """The table with its keys checked, and its paths taken from the file's own folder."""
+    result = {}
+    for written, value in table.items():
+        key = written.replace("-", "_")  # as the flags are spelled
+        if key in result:
+            raise InvalidError(f"{key} is set twice")
+        if key not in keys and key in ServerConfig.__struct_fields__:
+            raise InvalidError(f"{key} is for the whole server: move it above the first [[zones]]")
+        if key not in keys:
+            nearest = difflib.get_close_matches(key.lower(), keys, n=1, cutoff=0)[0]
+            raise InvalidError(f"unknown key {excerpt(written)}; did you mean '{nearest}'?")
+        is_path = key in _PATH_KEYS and isinstance(value, str) and "://" not in value
+        result[key] = str(folder / value) if is_path else value
+    return result
+
+
+def _convert(table: Mapping[str, Any], kind: type[_Settings]) -> _Settings:
+    values = {}
+    for field in msgspec.structs.fields(kind):
+        if field.name not in table:
+            continue
+        value = table[field.name]
+        if isinstance(field.default, tuple) and isinstance(value, str):
+            value = [value]
+        try:
+            value = values[field.name] = msgspec.convert(value, field.type)
+            if parse := _PARSERS.get(field.name):
+                for item in value if isinstance(value, tuple) else [value]:
+                    parse(item)
+        except (msgspec.ValidationError, InvalidError) as error:
+            cause = re.sub(r" - at `.*| \| null|`", "", str(error))
+            choices = (
+                f" (one of: {', '.join(field.type.__args__)})" if get_origin(field.type) is Literal else ""
+            )
+            raise InvalidError(f"{field.name}: {cause}{choices}") from None
+    return kind(**values)

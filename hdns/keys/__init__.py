@@ -1,0 +1,1 @@
+"""Key files. Their contents never appear in a message."""

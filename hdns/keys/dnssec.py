@@ -1,0 +1,150 @@
+"""A zone's DNSSEC keys: one file for each zone, with one key or, during a rollover, two."""
+
+import hashlib
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+import dns.name
+import msgspec
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, utils
+
+from hdns.config import Algorithm
+from hdns.errors import InvalidError
+from hdns.files import read_text
+from hdns.keys.private_files import write_private
+from hdns.mapping.names import parse_name
+
+DNSKEY_TTL = 3600
+SUFFIX = "keys.json"
+
+Stage = Literal["steady", "started", "switched", "retiring"]
+
+_ZONE_AND_ENTRY_POINT, _PROTOCOL, _SHA256 = 257, 3, 2
+_ECDSA = ec.ECDSA(hashes.SHA256())
+
+
+class Key:
+    """Signs the whole zone, its DNSKEY RRset included."""
+
+    def __init__(self, private: object) -> None:
+        # dns.dnssec could make these, but importing it is slow and prints warnings about DSA.
+        self.algorithm: Algorithm
+        if isinstance(private, ed25519.Ed25519PrivateKey):
+            self.algorithm, self.number, public = "ed25519", 15, private.public_key().public_bytes_raw()
+        elif isinstance(private, ec.EllipticCurvePrivateKey) and isinstance(private.curve, ec.SECP256R1):
+            point = private.public_key().public_numbers()
+            self.algorithm, self.number, public = (
+                "ecdsa-p256",
+                13,
+                point.x.to_bytes(32) + point.y.to_bytes(32),
+            )
+        else:
+            raise ValueError("neither P-256 nor Ed25519")
+        self._private = private
+        self.dnskey = _ZONE_AND_ENTRY_POINT.to_bytes(2) + bytes([_PROTOCOL, self.number]) + public
+        total = (sum(self.dnskey[::2]) << 8) + sum(self.dnskey[1::2])
+        self.tag = total + (total >> 16) & 0xFFFF  # RFC 4034 appendix B
+
+    @classmethod
+    def generate(cls, algorithm: Algorithm) -> "Key":
+        is_ed25519 = algorithm == "ed25519"
+        return cls(
+            ed25519.Ed25519PrivateKey.generate() if is_ed25519 else ec.generate_private_key(ec.SECP256R1())
+        )
+
+    def sign(self, data: bytes) -> bytes:
+        if isinstance(self._private, ed25519.Ed25519PrivateKey):
+            return self._private.sign(data)
+        r, s = utils.decode_dss_signature(self._private.sign(data, _ECDSA))
+        return r.to_bytes(32) + s.to_bytes(32)
+
+    def to_pem(self) -> str:
+        form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        return self._private.private_bytes(*form).decode()
+
+
+@dataclass(frozen=True)
+class KeySet:
+    zone: dns.name.Name
+    keys: tuple[Key, ...]  # the old one first
+    stage: Stage
+    since: int
+
+    @property
+    def summary(self) -> str:
+        return f"{self.stage}, " + " and ".join(f"key {key.tag} ({key.algorithm})" for key in self.keys)
+
+    @property
+    def for_parent(self) -> Key:
+        """The key whose DS the parent zone should hold now."""
+        return self.keys[0 if self.stage == "started" else -1]
+
+    def ds(self) -> bytes:
+        key = self.for_parent
+        digest = hashlib.sha256(self.zone.to_digestable() + key.dnskey).digest()
+        return key.tag.to_bytes(2) + bytes([key.number, _SHA256]) + digest
+
+    def ds_line(self) -> str:
+        key = self.for_parent
+        return (
+            f"{self.zone} {DNSKEY_TTL} IN DS {key.tag} {key.number} {_SHA256} {self.ds()[4:].hex().upper()}"
+        )
+
+
+class _File(msgspec.Struct):
+    format: Literal[1]
+    zone: str
+    stage: Stage
+    since: int
+    keys: Annotated[list[str], msgspec.Meta(min_length=1, max_length=2)]
+
+
+def key_path(folder: Path, zone: dns.name.Name) -> Path:
+    return folder / (zone.to_text().replace("/", "\\047") + SUFFIX)
+
+
+def load(path: Path) -> KeySet:
+    text = read_text(path)
+    try:
+        file = msgspec.json.decode(text, type=_File)
+        keys = tuple(Key(serialization.load_pem_private_key(pem.encode(), None)) for pem in file.keys)
+    except (ValueError, TypeError, msgspec.DecodeError, UnsupportedAlgorithm):
+        raise InvalidError(f"{path}: damaged, or from a newer hdns: restore it from a backup") from None
+    return KeySet(parse_name(file.zone), keys, file.stage, file.since)
+
+
+def load_all(folder: Path) -> list[KeySet]:
+    try:
+        paths = sorted(path for path in folder.iterdir() if path.name.endswith(f".{SUFFIX}"))
+    except OSError as error:
+        raise InvalidError(f"{folder}: {error.strerror}") from None
+    if not paths:
+        raise InvalidError(f"{folder} has no keys: `hdns serve --dnssec {folder}` makes them")
+    return [load(path) for path in paths]
+
+
+def save(folder: Path, keys: KeySet, *, replace: bool) -> None:
+    file = _File(1, keys.zone.to_text(), keys.stage, keys.since, [key.to_pem() for key in keys.keys])
+    text = msgspec.json.format(msgspec.json.encode(file)).decode() + "\n"
+    write_private(key_path(folder, keys.zone), text, replace=replace)
+
+
+def generate(zone: dns.name.Name, algorithm: Algorithm) -> KeySet:
+    return KeySet(zone, (Key.generate(algorithm),), "steady", int(time.time()))
+
+
+def load_or_make(folder: Path, zone: dns.name.Name, algorithm: Algorithm) -> KeySet:
+    """Of several processes that make the first key at once, all end up with the winner's."""
+    path = key_path(folder, zone)
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        exists = path.exists()
+    except OSError as error:
+        raise InvalidError(f"cannot use the key folder {folder}: {error.strerror}") from None
+    if not exists:
+        save(folder, generate(zone, algorithm), replace=False)
+    return load(path)

@@ -1,0 +1,27 @@
+"""Writing files that only their owner may read."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from hdns.errors import InvalidError
+
+
+def write_private(path: Path, text: str, *, replace: bool) -> bool:
+    """Write the file whole or not at all. Returns False if it exists and is not to be replaced."""
+    try:
+        with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=".") as file:  # made with mode 0600
+            if os.geteuid() == 0:  # the server, which is not root, must still be able to read it
+                like = (path if path.exists() else path.parent).stat()
+                os.fchown(file.fileno(), like.st_uid, like.st_gid)
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+            target = Path(f"{file.name}.new") if replace else path
+            os.link(file.name, target)
+            target.replace(path)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        raise InvalidError(f"cannot write {path}: {error.strerror}") from None
+    return True
