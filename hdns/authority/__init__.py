@@ -1,0 +1,1 @@
+"""Query in, reply out. No sockets, and the time is an argument."""

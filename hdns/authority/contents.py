@@ -1,0 +1,88 @@
+"""What a zone asks of whatever holds its handles."""
+
+from msgspec import Struct
+
+from hdns.authority.wire import KEEP_LONG, TXT, URI, RRset, Section
+from hdns.handles import Record
+from hdns.mapping.names import EXACT, EXACT_PIECE, HASHED, SEPARATOR, key_to_prefix
+from hdns.mapping.records import Policy, Publication, full_view_pages, publish
+
+
+class Node(Struct, gc=False):
+    """A name that exists, though perhaps only as the ancestor of another."""
+
+    rrsets: dict[int, RRset]
+    record: Record | None = None  # where it was at hand
+    remaining: int | None = None  # seconds for which a live source's word holds
+    stale: bool = False
+
+
+class Delegation(Struct, frozen=True):
+    key: bytes
+    servers: RRset
+    glue: Section
+
+
+class Contents:
+    """The base of every kind of contents. It has no handles."""
+
+    keep = KEEP_LONG  # seconds that the packet cache may keep an answer
+    is_remote = False
+    refers = False
+
+    @property
+    def serial(self) -> int | None:
+        """None where the zone file's serial stands."""
+        return None
+
+    def find(self, key: bytes, now: float) -> Node | None:
+        """The node at a key below the apex. May raise an HdnsError, or Pending."""
+        return None
+
+    def own_node(self, key: bytes) -> Node | None:
+        """A node that remote contents make up themselves, and which is no handle."""
+        return None
+
+    def delegation(self, key: bytes, now: float) -> Delegation | None:
+        """The zone cut at or above a key, asked only of contents that `refers`."""
+        return None
+
+
+def publication_node(publication: Publication, policy: Policy, page: int) -> Node | None:
+    if page > len(publication.pages):
+        return None
+    ttl = policy.bound(publication.ttl)
+    rrsets = {TXT: RRset(TXT, ttl, publication.pages[page - 1])}
+    if page == 1 and publication.uris:
+        rrsets[URI] = RRset(URI, ttl, publication.uris)
+    return Node(rrsets)
+
+
+def record_node(record: Record | None, policy: Policy, full: bool, page: int) -> Node | None:
+    """A page of a record or of its full view, if there is such a page."""
+    if not record or (full and not policy.full_view) or not (publication := publish(record, policy)):
+        return None
+    if full:
+        publication = Publication(publication.ttl, full_view_pages(record, policy), [], [])
+    if node := publication_node(publication, policy, page):
+        node.record = record
+    return node
+
+
+def may_have_handles_below(key: bytes) -> bool:
+    """Whether the name could be a prefix, or the upper part of an exact or hashed form."""
+    labels = key.split(SEPARATOR)
+    if labels[-1] == HASHED:
+        labels.pop()
+    elif EXACT in labels:
+        at = labels.index(EXACT)
+        if any(len(piece) != EXACT_PIECE for piece in labels[at + 1 :]):
+            return False
+        del labels[at:]
+    return key_to_prefix(SEPARATOR.join(labels)) is not None
+
+
+def ancestors(key: bytes) -> list[bytes]:
+    """The keys from the top label down to `key` itself."""
+    labels = key.split(SEPARATOR)
+    return [SEPARATOR.join(labels[:count]) for count in range(1, len(labels) + 1)]

@@ -1,0 +1,98 @@
+"""A stored zone as a list of RRsets: whole, or what changed since a serial."""
+
+from collections.abc import Iterator
+
+from hdns.authority import wire
+from hdns.authority.stored import names_for_cuts
+from hdns.authority.wire import CNAME, SOA, TXT, URI, RRset
+from hdns.authority.zone import Zone
+from hdns.handles import Record
+from hdns.mapping.names import SEPARATOR, view_key
+from hdns.mapping.records import Policy, Publication, full_view_pages, publish
+from hdns.store.rows import decode_publication
+from hdns.store.snapshot import Snapshot
+
+# An owner's wire name, ending in a pointer to the apex in the question, and one of its RRsets.
+Entry = tuple[bytes, RRset]
+
+
+class Listing:
+    """Lists exactly what `Zone.answer` serves."""
+
+    def __init__(self, zone: Zone, policy: Policy | None, snapshot: Snapshot) -> None:
+        """A zone without a policy has no handles."""
+        self._zone, self._policy, self._snapshot = zone, policy, snapshot
+        self._moved = names_for_cuts(zone.cuts)
+        self._occluded = tuple(cut + SEPARATOR for cut in zone.cuts)
+        self._skip = len(zone.apex_key) + 1 if zone.apex_key else 0
+
+    def soa(self, serial: int | None = None) -> Entry:
+        return wire.TO_QUESTION, self._zone.soa(self._snapshot.serial if serial is None else serial)
+
+    def whole(self) -> Iterator[Entry]:
+        """The SOA first, and then everything else."""
+        yield self.soa()
+        for name, rrsets in self._zone.records.items():
+            owner = name[: -len(self._zone.apex)] + wire.TO_QUESTION
+            yield from ((owner, rrset) for rrset in rrsets.values() if rrset.rdtype != SOA)
+        if not self._policy:
+            return
+        if self._policy.has_default_rdata and not self._policy.full_view:
+            for chunk in self._snapshot.publications(self._zone.apex_key):
+                for key, packed in chunk:
+                    if packed:
+                        yield from self._entries(key, decode_publication(packed), [])
+        else:
+            for key, record in self._snapshot.records(self._zone.apex_key):
+                yield from self._record_entries(key, record)
+
+    def increment(self, since: int) -> Iterator[Entry]:
+        """All changes as one step of RFC 1995: the old SOA, deletions, the new SOA, additions."""
+        yield self.soa(since)
+        yield from self._differences(since, deletions=True)
+        yield self.soa()
+        yield from self._differences(since, deletions=False)
+
+    def _differences(self, since: int, *, deletions: bool) -> Iterator[Entry]:
+        for key, old, new in self._snapshot.changes_since(since, self._zone.apex_key) if self._policy else ():
+            this, other = (old, new) if deletions else (new, old)
+            shared = {
+                (owner, one.rdtype, one.ttl): one.rdatas for owner, one in self._record_entries(key, other)
+            }
+            for owner, rrset in self._record_entries(key, this):
+                kept = shared.get((owner, rrset.rdtype, rrset.ttl), ())
+                if rdatas := [rdata for rdata in rrset.rdatas if rdata not in kept]:
+                    yield owner, RRset(rrset.rdtype, rrset.ttl, rdatas)
+
+    def _record_entries(self, key: bytes, record: Record | None) -> list[Entry]:
+        assert self._policy
+        if not record or not (publication := publish(record, self._policy)):
+            return []
+        return self._entries(
+            key, publication, full_view_pages(record, self._policy) if self._policy.full_view else []
+        )
+
+    def _entries(self, key: bytes, publication: Publication, full_pages: list[list[bytes]]) -> list[Entry]:
+        assert self._policy
+        key = self._moved.get(key, key)
+        if key == self._zone.apex_key:
+            return []
+        ttl = self._policy.bound(publication.ttl)
+        rrsets = [(key, RRset(URI, ttl, publication.uris))] if publication.uris else []
+        for full, pages in ((False, publication.pages), (True, full_pages)):
+            for number, page in enumerate(pages, 1):
+                rrsets.append((view_key(key, full=full, page=number), RRset(TXT, ttl, page)))
+        return [
+            (wire.key_to_wire(at[self._skip :], wire.TO_QUESTION), rrset)
+            for at, rrset in rrsets
+            if not self._is_hidden(at, rrset.rdtype)
+        ]
+
+    def _is_hidden(self, key: bytes, rdtype: int) -> bool:
+        ordinary = self._zone.ordinary.get(key, ())
+        return (
+            rdtype in ordinary
+            or CNAME in ordinary
+            or key in self._zone.cuts
+            or key.startswith(self._occluded)
+        )

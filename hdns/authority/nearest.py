@@ -1,0 +1,85 @@
+"""Ordering a handle's copies by their nearness to the asker."""
+
+import ipaddress
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from hdns.authority.zonefile import Address
+from hdns.config import Network
+from hdns.handles import Record
+from hdns.handles.locations import Location, parse_locations
+from hdns.mapping.records import Policy, published_values
+from hdns.mapping.uri import uri_rdatas
+
+# An address's country code, and the length of the prefix for which that holds.
+CountryOf = Callable[[Address], tuple[str | None, int]]
+
+_ON_NETWORK, _IN_COUNTRY, _ANYWHERE, _ELSEWHERE = range(4)
+
+
+@dataclass
+class Asker:
+    origin: Network | str  # its client subnet, or else its address
+    scope: int = 0  # how many leading bits of that the answer depends on
+
+    @cached_property
+    def network(self) -> Network:
+        return ipaddress.ip_network(self.origin)
+
+
+class AskerNeeded(Exception):
+    """The answer differs from network to network, so it cannot be made for the packet cache."""
+
+
+class Nearest:
+    def __init__(self, policy: Policy, country_of: CountryOf | None) -> None:
+        self._policy, self._country_of = policy, country_of
+
+    def uris(self, record: Record, asker: Asker | None) -> list[bytes] | None:
+        """The URI RDATA for this asker, or None if it is the same for all."""
+        values = published_values(record, self._policy)
+        locations = [
+            one for value in values if value.has_type("10320/loc") for one in parse_locations(value.data)
+        ]
+        by_country = self._country_of and any(location.country for location in locations)
+        if not by_country and not any(location.addresses for location in locations):
+            return None
+        if asker is None:
+            raise AskerNeeded
+        if asker.network.prefixlen == 0:  # RFC 7871: it does not want its address used
+            return uri_rdatas(values, self._policy.uri_order)
+        country = None
+        if self._country_of and by_country:
+            country, asker.scope = self._country_of(asker.network.network_address)
+
+        def distance(location: Location) -> int:
+            if _is_on(asker, location.addresses):
+                return _ON_NETWORK
+            if not (country and location.country):
+                return _ANYWHERE
+            return _IN_COUNTRY if _same_country(country, location.country) else _ELSEWHERE
+
+        return uri_rdatas(values, self._policy.uri_order, distance)
+
+
+def _is_on(asker: Asker, networks: str) -> bool:
+    """Also widens the asker's scope to the bits that decide it."""
+    own = asker.network
+    found = False
+    for text in networks.split(","):
+        try:
+            network = ipaddress.ip_network(text.strip(), strict=False)
+        except ValueError:
+            continue
+        if network.version == own.version:
+            shared = (
+                own.max_prefixlen - (int(own.network_address) ^ int(network.network_address)).bit_length()
+            )
+            asker.scope = max(asker.scope, min(shared + 1, network.prefixlen))
+            found |= network.prefixlen <= min(shared, own.prefixlen)
+    return found
+
+
+def _same_country(one: str, other: str) -> bool:
+    return len({code.strip().lower().replace("uk", "gb") for code in (one, other)}) == 1

@@ -1,0 +1,75 @@
+"""The root role: referrals made from prefix handles."""
+
+import contextlib
+from collections.abc import Collection
+
+from hdns.authority.contents import Delegation, Node, ancestors
+from hdns.authority.live import LiveContents
+from hdns.authority.wire import NS, RRset, key_to_wire
+from hdns.authority.zonefile import Address, address_rrset, server_address, server_label
+from hdns.errors import InvalidError, UnreachableError
+from hdns.handles import Handle, Record
+from hdns.handles.site import Site
+from hdns.mapping.names import key_to_prefix
+from hdns.mapping.records import Policy
+from hdns.sources.cache import RecordCache
+
+MAX_SERVERS = 8  # with their glue they fit in 1232 bytes
+MAX_SERVICE_HANDLES = 8
+SERVER_NAME_TTL = 86_400  # the name spells the address, so it never changes
+
+# Delegating a prefix with one of these would hide the prefixes derived from it, or its rule.
+_NOT_DELEGATED = ("HS_SITE.PREFIX", "HS_SERV.PREFIX", "HS_RDS_URL")
+
+
+class RootContents(LiveContents):
+    """Refers to the topmost prefix that has a service, and answers for everything else itself."""
+
+    refers = True
+
+    def __init__(
+        self, cache: RecordCache, handle_zone: bytes, policy: Policy, only: Collection[bytes]
+    ) -> None:
+        super().__init__(cache, b"", policy, None)
+        self._handle_zone, self._only = handle_zone, only
+
+    def own_node(self, key: bytes) -> Node | None:
+        if address := server_address(key):
+            rrset = address_rrset(address, SERVER_NAME_TTL)
+            return Node({rrset.rdtype: rrset})
+        return None
+
+    def delegation(self, key: bytes, now: float) -> Delegation | None:
+        if key.partition(b"\0")[0] == b"0" or server_address(key):  # 0.NA and the like are the root's own
+            return None
+        for cut in ancestors(key):
+            if (self._only and cut not in self._only) or not (prefix := key_to_prefix(cut)):
+                continue
+            found = self.cache.lookup(Handle(f"0.NA/{prefix}"), now)
+            if not found.record or (not self._only and any(map(found.record.of_type, _NOT_DELEGATED))):
+                continue
+            if addresses := self._addresses(found.record, now):
+                names = {
+                    key_to_wire(server_label(address), self._handle_zone): address for address in addresses
+                }
+                glue = [(name, address_rrset(address, found.ttl)) for name, address in names.items()]
+                return Delegation(cut, RRset(NS, found.ttl, list(names)), glue)
+        return None
+
+    def _addresses(self, prefix_record: Record, now: float) -> list[Address]:
+        addresses: list[Address] = []
+        records, seen = [prefix_record], {prefix_record.handle}
+        for record in records:  # grows as HS_SERV values lead on
+            for value in (*record.of_type("HS_SITE"), *record.of_type("HS_SITE.6")):
+                with contextlib.suppress(InvalidError):
+                    addresses += [server.address for server in Site.unpack(value.data).servers]
+            for value in record.of_type("HS_SERV"):
+                service = Handle(value.data.decode(errors="replace"))
+                if service in seen:
+                    continue
+                if len(seen) > MAX_SERVICE_HANDLES:
+                    raise UnreachableError(f"{prefix_record.handle} leads to too many service handles")
+                seen.add(service)
+                if found := self.cache.lookup(service, now).record:
+                    records.append(found)
+        return list(dict.fromkeys(addresses))[:MAX_SERVERS]

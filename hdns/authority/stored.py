@@ -1,0 +1,128 @@
+"""Handles from the hdns store."""
+
+import contextlib
+from collections.abc import Iterable
+
+from hdns.authority.contents import (
+    Contents,
+    Node,
+    ancestors,
+    may_have_handles_below,
+    publication_node,
+    record_node,
+)
+from hdns.authority.templating import Templates
+from hdns.errors import InvalidError
+from hdns.handles import Handle, Record
+from hdns.mapping.names import EXACT, SEPARATOR, exact_key, handle_key, key_to_handle, prefix_key, split_view
+from hdns.mapping.records import Policy, published_values
+from hdns.store.reader import Reader
+from hdns.store.rows import decode_publication
+
+
+class StoreSerial(Contents):
+    """No handles, but the store's serial: what a catalog zone needs."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader = reader
+
+    @property
+    def serial(self) -> int:
+        return self.reader.serial
+
+
+class StoredContents(StoreSerial):
+    def __init__(
+        self,
+        reader: Reader,
+        apex: bytes,
+        cuts: Iterable[bytes],
+        policy: Policy,
+        templates: Templates,
+        *,
+        needs_records: bool,
+    ) -> None:
+        super().__init__(reader)
+        self._apex, self._policy, self._templates = apex, policy, templates
+        self._uses_ready_rdata = policy.has_default_rdata and not needs_records
+        self._moved = {exact: cut for cut, exact in names_for_cuts(cuts).items()}
+        self._above_moved: dict[bytes, list[bytes]] = {}
+        for exact, cut in self._moved.items():
+            for above in ancestors(exact)[:-1]:
+                self._above_moved.setdefault(above, []).append(cut)
+        self._stored_rules: frozenset[str] | None = None
+        self._rule_keys: set[bytes] = set()
+        self._above_rules: set[bytes] = set()
+
+    def find(self, key: bytes, now: float) -> Node | None:
+        base, full, page = split_view(key)
+        if base == self._apex:  # that handle belongs to the parent zone
+            return None
+        has_below = False
+        moved = self.reader.record(self._moved[base]) if base in self._moved else None
+        if moved and (node := record_node(moved, self._policy, full, page)):
+            return node
+        if self._uses_ready_rdata and not full:
+            if row := self.reader.first(base):
+                if row[0] == base:
+                    return publication_node(decode_publication(row[1]), self._policy, page)
+                has_below = True
+        else:
+            for found, record in self.reader.records(base):
+                if published_values(record, self._policy):
+                    if found == base:
+                        return record_node(record, self._policy, full, page)
+                    has_below = True
+                    break
+        if self._templates.configured or self.reader.template_prefixes:
+            if node := record_node(self._by_rule(base), self._policy, full, page):
+                return node
+            has_below = has_below or self._may_have_composed_below(base)
+        if base in self._above_moved:
+            has_below = has_below or any(map(self._is_published, self._above_moved[base]))
+        return Node({}) if has_below and base == key else None
+
+    def _is_published(self, key: bytes) -> bool:
+        record = self.reader.record(key)
+        return bool(record and published_values(record, self._policy))
+
+    def _by_rule(self, key: bytes) -> Record | None:
+        handle = key_to_handle(key)
+        if not handle or not self._has_rule(prefix_key(handle.prefix)):
+            return None
+        # An exact form may spell a registered handle, and that goes before any rule.
+        return self._registered(handle) or self._templates.compose(handle, self._registered)
+
+    def _registered(self, handle: Handle) -> Record | None:
+        return self.reader.record(handle_key(handle))
+
+    def _may_have_composed_below(self, key: bytes) -> bool:
+        prefix = key.partition(SEPARATOR + EXACT)[0]
+        return (self._has_rule(prefix) and may_have_handles_below(key)) or key in self._above_rules
+
+    def _has_rule(self, prefix: bytes) -> bool:
+        if self._stored_rules is not self.reader.template_prefixes:
+            self._stored_rules = self.reader.template_prefixes
+            self._rule_keys = rule_keys(self._stored_rules) | (
+                {self._apex} if self._templates.configured else set()
+            )
+            self._above_rules = {above for key in self._rule_keys for above in ancestors(key)}
+        return prefix in self._rule_keys or b"" in self._rule_keys
+
+
+def names_for_cuts(cuts: Iterable[bytes]) -> dict[bytes, bytes]:
+    """The exact form under which each handle answers whose readable name is one of these zone cuts."""
+    moved = {}
+    for cut in cuts:
+        with contextlib.suppress(InvalidError):
+            if (handle := key_to_handle(cut)) and (exact := exact_key(handle)) != cut:
+                moved[cut] = exact
+    return moved
+
+
+def rule_keys(prefixes: Iterable[str]) -> set[bytes]:
+    keys = set()
+    for prefix in prefixes:
+        with contextlib.suppress(InvalidError):  # not every suffix under 0.NA is a prefix
+            keys.add(prefix_key(prefix))
+    return keys

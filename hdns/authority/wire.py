@@ -1,0 +1,120 @@
+"""Answers as bytes.
+
+A *question* is the lower-case wire name, the type, and a byte with the DO and CO bits. An *answer*
+is HEAD and then the records as they follow the question in a message. It holds nothing of one
+particular query, so the packet cache maps the one to the other, and reply.py adds the rest.
+server/hotloop/message.h knows both layouts.
+"""
+
+import struct
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+# Plain integers: dnspython's enumerations cost more than the rest of a cached reply.
+A, NS, CNAME, SOA, TXT, AAAA, OPT, DS, RRSIG, NSEC, DNSKEY = 1, 2, 5, 6, 16, 28, 41, 43, 46, 47, 48
+CDS, CDNSKEY, NXNAME, TSIG, IXFR, AXFR, ANY, URI = 59, 60, 128, 250, 251, 252, 255, 256
+IN = 1
+NOERROR, FORMERR, SERVFAIL, NXDOMAIN, NOTIMP, REFUSED, NOTAUTH, BADVERS = 0, 1, 2, 3, 4, 5, 9, 16
+DNSSEC_OK, COMPACT_OK = 0x80, 0x40
+
+# Extended errors (RFC 8914)
+OTHER_ERROR, STALE_ANSWER, NOT_READY, PROHIBITED, NOT_AUTHORITATIVE, NOT_SUPPORTED = 0, 3, 14, 18, 20, 21
+NO_REACHABLE_AUTHORITY, INVALID_DATA, INVALID_QUERY_TYPE, NO_EXTENDED_ERROR = 22, 24, 30, 255
+
+# AA, rcode, the three sections' counts, extended error, seconds that the packet cache may keep it
+HEAD = struct.Struct("!?BHHHBH")
+KEEP_LONG = 3600  # far less than the life left in any signature
+
+RECORD_HEAD = struct.Struct("!2sHHI")  # an owner that is a pointer, type, class, TTL
+QUESTION_AT = 12
+TO_QUESTION = b"\xc0\x0c"
+_TYPE_CLASS_TTL = struct.Struct("!HHI")
+
+
+class RRset(Struct, frozen=True, gc=False):
+    rdtype: int
+    ttl: int
+    rdatas: Sequence[bytes]  # in canonical form, so that they can be signed as they are
+    original_ttl: int | None = None  # where `ttl` counts down
+
+
+# RRsets, each with its owner's wire name
+Section = Sequence[tuple[bytes, RRset]]
+
+
+def empty_answer(rcode: int, extended_error: int = NO_EXTENDED_ERROR) -> bytes:
+    return HEAD.pack(False, rcode, 0, 0, 0, extended_error, 0)
+
+
+def pack_rrset(pointer: bytes, rrset: RRset) -> bytes:
+    head = RECORD_HEAD.pack(pointer, rrset.rdtype, IN, rrset.ttl)
+    return b"".join([head + len(rdata).to_bytes(2) + rdata for rdata in rrset.rdatas])
+
+
+def pack_answer(
+    name: bytes,
+    sections: tuple[Section, Section, Section],
+    *,
+    rcode: int = NOERROR,
+    authoritative: bool = True,
+    extended_error: int = NO_EXTENDED_ERROR,
+    keep: int,
+) -> bytes:
+    """Any answer to a question for `name`, with owners and NS and CNAME targets compressed."""
+    start = QUESTION_AT + len(name) + 4
+    offsets = {name[at:]: QUESTION_AT + at for at in label_starts(name)}
+    body = bytearray()
+
+    def compress(whole: bytes, position: int) -> bytes:
+        for at in label_starts(whole):
+            if known := offsets.get(whole[at:]):
+                return whole[:at] + pointer_to(known)
+            if position + at < 0x4000:
+                offsets[whole[at:]] = position + at
+        return whole
+
+    for section in sections:
+        for owner, rrset in section:
+            if owner == name and rrset.rdtype not in (NS, CNAME):
+                body += pack_rrset(TO_QUESTION, rrset)
+                continue
+            for rdata in rrset.rdatas:
+                body += compress(owner, start + len(body)) + _TYPE_CLASS_TTL.pack(rrset.rdtype, IN, rrset.ttl)
+                if rrset.rdtype in (NS, CNAME):
+                    rdata = compress(rdata, start + len(body) + 2)
+                body += len(rdata).to_bytes(2) + rdata
+    counts = [sum([len(rrset.rdatas) for _, rrset in section]) for section in sections]
+    return HEAD.pack(authoritative, rcode, *counts, extended_error, keep) + body
+
+
+def pointer_to(offset: int) -> bytes:
+    return (0xC000 | offset).to_bytes(2)
+
+
+def label_starts(name: bytes) -> list[int]:
+    starts, at = [], 0
+    while length := name[at]:
+        starts.append(at)
+        at += length + 1
+    return starts
+
+
+def key_to_wire(key: bytes, below: bytes) -> bytes:
+    """The wire name of a key under the wire name, or pointer, `below`."""
+    for label in key.split(b"\0") if key else ():
+        below = len(label).to_bytes(1) + label + below
+    return below
+
+
+def wire_to_key(name: bytes, end: int) -> bytes:
+    """The key of the labels that stand in front of offset `end`."""
+    labels, at = [], 0
+    while at < end:
+        start = at + 1
+        at = start + name[at]
+        labels.append(name[start:at])
+    if name.find(0, 0, end) >= 0:  # a zero byte in a label must not pass for a separator
+        labels = [label.replace(b"\0", b"\xff") for label in labels]
+    labels.reverse()
+    return b"\0".join(labels)

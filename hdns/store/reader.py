@@ -1,0 +1,204 @@
+"""Point reads for the query path: one indexed statement each, on a connection that stays open."""
+
+import contextlib
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+from hdns.errors import HdnsError, UnreachableError
+from hdns.handles import Record
+from hdns.store.rows import to_record
+from hdns.store.schema import FORMAT
+from hdns.store.snapshot import subtree_bounds
+from hdns.store.store import Store
+
+log = logging.getLogger(__name__)
+
+PAGE_CACHE_KIB = 48 * 1024  # holds the index of a million handles
+REMOTE_SECONDS = 0.5  # the longest that a silent PostgreSQL holds up a worker, once
+RETRY_SECONDS = 0.5
+
+_PUBLISHED = "FROM hdns_records WHERE key >= ? AND key < ? AND published IS NOT NULL ORDER BY key"
+_FIRST = f"SELECT key, published {_PUBLISHED} LIMIT 1"
+_SOME = f"SELECT key, handle, packed {_PUBLISHED} LIMIT ?"
+_RECORD = "SELECT handle, packed FROM hdns_records WHERE key = ?"
+_STATE = "SELECT serial, format FROM hdns_state"
+_TEMPLATES = "SELECT handle FROM hdns_records WHERE has_template = {true}"
+
+_Rows = list[tuple[Any, ...]]
+
+
+class _SQLite:
+    """Keeps one read transaction open between polls, which halves the cost of a look-up.
+
+    The file is not memory-mapped: truncating it would then kill the process.
+    """
+
+    true = "1"  # the partial index is used only by a query that spells its condition alike
+
+    def __init__(self, store: Store) -> None:
+        assert store.database.path
+        self._path = store.database.path
+        self._stat = self._path.stat()
+        self._connection = store.database.connect(wait=0.05)
+        self._cursor: Any = self._connection.connection.cursor()
+        self._cursor.execute(f"PRAGMA cache_size = -{PAGE_CACHE_KIB}")
+        self._cursor.execute("BEGIN")
+
+    def rows(self, statement: str, parameters: tuple[object, ...] = ()) -> _Rows:
+        return self._cursor.execute(statement, parameters).fetchall()  # type: ignore[no-any-return]
+
+    def move_to_present(self) -> None:
+        stat = self._path.stat()
+        if not os.path.samestat(stat, self._stat):
+            raise OSError("the file was replaced")
+        self._cursor.execute("COMMIT")
+        if stat.st_mtime_ns != self._stat.st_mtime_ns:
+            # SQLite would not notice a file that was overwritten in place.
+            self._cursor.execute("PRAGMA shrink_memory")
+            self._stat = stat
+        self._cursor.execute("BEGIN")
+
+    def close(self) -> None:
+        self._connection.invalidate()
+
+
+class _PostgreSQL:
+    """Asks from a thread, since only that bounds the wait for a server that has stopped answering."""
+
+    true = "true"
+
+    def __init__(self, store: Store) -> None:
+        self._connection = store.database.connect(wait=REMOTE_SECONDS)
+        self._cursor: Any = self._connection.connection.cursor(binary=True)
+        self._thread = ThreadPoolExecutor(1)
+        self._silent = False
+
+    def rows(self, statement: str, parameters: tuple[object, ...] = ()) -> _Rows:
+        if not self._silent:
+            with contextlib.suppress(TimeoutError):
+                return self._thread.submit(self._ask, statement, parameters).result(REMOTE_SECONDS)
+        self._silent = True
+        raise TimeoutError(f"no answer within {REMOTE_SECONDS} s")
+
+    def _ask(self, statement: str, parameters: tuple[object, ...]) -> _Rows:
+        return list(self._cursor.execute(statement.replace("?", "%s"), parameters))
+
+    def move_to_present(self) -> None:
+        """Each statement sees the present anyway."""
+
+    def close(self) -> None:
+        self._thread.submit(self._connection.invalidate)
+        self._thread.shutdown(wait=False)
+
+
+class Reader:
+    """A view of a store that moves on at each `poll`, and reconnects by itself after a failure."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.serial = self.highest_serial = 0  # the last and the highest seen: a restore goes back
+        self.openings = 0
+        self.template_prefixes: frozenset[str] = frozenset()  # those whose stored prefix handle has one
+        self.failure: str | None = f"the store {store.database.name} is being opened"
+        self._errors: tuple[type[Exception], ...] = (*store.database.errors, OSError)
+        self._link: _SQLite | _PostgreSQL | None = None
+        self._rows: Callable[[str, tuple[object, ...]], _Rows] = self._no_rows
+        self._opener = ThreadPoolExecutor(1)
+        self._opening: Future[_SQLite | _PostgreSQL] | None = self._opener.submit(self._open)
+        self._retry_at = 0.0
+        self._reported = False
+        wait([self._opening], REMOTE_SECONDS)
+        self.poll()
+
+    def first(self, key: bytes) -> tuple[bytes, bytes] | None:
+        """The key and packed Publication of the first public record at or below `key`."""
+        try:
+            rows = self._rows(_FIRST, (key, key + b"\1"))
+        except self._errors as error:
+            raise self._query_failure(error) from None
+        return rows[0] if rows else None
+
+    def record(self, key: bytes) -> Record | None:
+        try:
+            return next((to_record(*row) for row in self._rows(_RECORD, (key,))), None)
+        except self._errors as error:
+            raise self._query_failure(error) from None
+
+    def records(self, key: bytes) -> Iterator[tuple[bytes, Record]]:
+        """The public records at and below `key`. Cheap for a caller that stops at the first."""
+        low, high = subtree_bounds(key)
+        count = 1
+        try:
+            while rows := self._rows(_SOME, (low, high, count)):
+                for found, handle, packed in rows:
+                    yield found, to_record(handle, packed)
+                low, count = rows[-1][0] + b"\0", min(count * 4, 1000)
+        except self._errors as error:
+            raise self._query_failure(error) from None
+
+    def poll(self) -> bool:
+        """Move to the store's present state. Returns whether answers may have changed."""
+        before = self.serial, self._link
+        try:
+            if link := self._link or self._reconnect():
+                link.move_to_present()
+                self._read_state(link, is_new=link is not before[1])
+        except HdnsError as error:
+            self._fail(error)
+        except self._errors as error:
+            self._fail(self.store.database.failure(error))
+        return (self.serial, self._link) != before
+
+    def close(self) -> None:
+        self._disconnect()
+        self._opener.shutdown(wait=False)
+
+    def _open(self) -> _SQLite | _PostgreSQL:
+        self.store.open()
+        return _SQLite(self.store) if self.store.database.path else _PostgreSQL(self.store)
+
+    def _reconnect(self) -> _SQLite | _PostgreSQL | None:
+        if not self._opening and time.monotonic() >= self._retry_at:
+            self._opening = self._opener.submit(self._open)
+        if self._opening and self._opening.done():
+            opened, self._opening = self._opening, None
+            self._link = opened.result()
+        return self._link
+
+    def _read_state(self, link: _SQLite | _PostgreSQL, *, is_new: bool) -> None:
+        state = link.rows(_STATE)
+        if [found for _, found in state] != [FORMAT]:
+            raise OSError("its format changed")
+        if is_new or state[0][0] != self.serial:
+            holders = link.rows(_TEMPLATES.format(true=link.true))
+            self.template_prefixes = frozenset(handle.decode().partition("/")[2] for (handle,) in holders)
+        if self._reported:
+            log.info("the store %s answers again", self.store.database.name)
+        self.serial, self._rows, self.failure, self._reported = state[0][0], link.rows, None, False
+        self.highest_serial = max(self.highest_serial, self.serial)
+        self.openings += is_new
+
+    def _fail(self, error: HdnsError) -> None:
+        if not self._reported:
+            log.error("%s; queries for its handles get SERVFAIL until it can be read", error)
+        self.failure, self._reported = str(error), True
+        self._retry_at = time.monotonic() + RETRY_SECONDS
+        self._disconnect()
+
+    def _disconnect(self) -> None:
+        if self._link:
+            self._link.close()
+        self._link, self._rows = None, self._no_rows
+
+    def _no_rows(self, statement: str, parameters: tuple[object, ...]) -> _Rows:
+        raise UnreachableError(self.failure)
+
+    def _query_failure(self, error: Exception) -> UnreachableError:
+        """One damaged page need not take the rest down, so the link stays unless `poll` fails too."""
+        failure = self.store.database.failure(error)
+        log.error("%s", failure)
+        return failure
