@@ -63,3 +63,15 @@ def running(command, log, **options):
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+
+
+def wait_until_listening(host, port, log):
+    def accepts():
+        with contextlib.suppress(OSError), socket.create_connection((host, port), 1):
+            return True
+        return False
+
+    try:
+        wait_until(accepts)
+    except AssertionError:
+        pytest.fail(f"nothing listens on {host}:{port}:\n{Path(log).read_text()}")

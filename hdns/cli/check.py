@@ -1,0 +1,41 @@
+import asyncio
+import logging
+from typing import Any
+
+import click
+
+from hdns.addresses import Endpoint
+from hdns.cli import exit_status, report
+from hdns.cli.serve_options import read_config, serve_options
+from hdns.handles import Handle
+from hdns.server.check import Check
+from hdns.server.loading import load_setup
+from hdns.text import printable
+
+
+@click.command("check")
+@serve_options
+@click.option(
+    "--server", multiple=True, metavar="ADDR:PORT", help="Compare this server's answers. Repeatable."
+)
+@click.option("--handle", multiple=True, metavar="HANDLE", help="Add a handle to the sample. Repeatable.")
+@click.option("--resolver", metavar="ADDR:PORT", help="Look up name servers in other zones here.")
+def command(server: tuple[str, ...], handle: tuple[str, ...], resolver: str | None, **options: Any) -> None:
+    """Check a configuration, its zones and their sources.
+
+    Takes the flags of `hdns serve`, and changes nothing.
+    """
+    logging.disable()  # each failure is reported once, below
+    check = Check(
+        load_setup(read_config(options), make_keys=False),
+        lambda line: click.echo(printable(line)),
+        [Endpoint.parse(one) for one in server],
+        [Handle.parse(one) for one in handle],
+        Endpoint.parse(resolver) if resolver else None,
+    )
+    asyncio.run(check.run())
+    for problem in check.problems:
+        report(str(problem))
+    if check.problems:
+        raise click.exceptions.Exit(min(map(exit_status, check.problems)))
+    click.echo("No problems found.")

@@ -1,0 +1,1 @@
+"""Sockets, processes, and the guards that a public address needs."""

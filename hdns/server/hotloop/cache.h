@@ -1,0 +1,102 @@
+/* The packet cache: packet_cache.py, but evicting by second chance, so that a hit moves nothing. */
+
+enum { EMPTY_SHARE = 8, MALLOC_OVERHEAD = 24 };
+
+typedef struct Entry {
+    LIST_ENTRY(Entry) chain;
+    TAILQ_ENTRY(Entry) age;
+    int64_t made;
+    uint32_t answer_size;
+    uint16_t question_size;
+    bool is_empty, was_used;
+    uint8_t data[]; /* the question, then the answer */
+} Entry;
+
+typedef struct {
+    TAILQ_HEAD(, Entry) entries; /* the oldest first */
+    size_t size, capacity;
+} Pool;
+
+typedef LIST_HEAD(, Entry) Chain;
+
+typedef struct {
+    Chain *chains;
+    size_t mask;
+    Pool pools[2]; /* answers with records, and those without */
+    uint8_t key[16];
+} Cache;
+
+static inline size_t cost(size_t contents) { return sizeof(Entry) + MALLOC_OVERHEAD + contents; }
+
+static bool cache_init(Cache *cache, size_t capacity) {
+    for (int empty = 0; empty < 2; empty++) TAILQ_INIT(&cache->pools[empty].entries);
+    cache->pools[1].capacity = capacity / EMPTY_SHARE;
+    cache->pools[0].capacity = capacity - capacity / EMPTY_SHARE;
+    size_t chains = 1;
+    while (chains < capacity / 128) chains *= 2;
+    cache->mask = chains - 1;
+    cache->chains = calloc(chains, sizeof(Chain));
+    return cache->chains && getrandom(cache->key, sizeof cache->key, 0) == sizeof cache->key;
+}
+
+static inline Chain *chain_for(Cache *cache, Bytes question) {
+    return &cache->chains[siphash(cache->key, question.data, question.size) & cache->mask];
+}
+
+static Entry *find_entry(Chain *chain, Bytes question) {
+    Entry *entry;
+    LIST_FOREACH(entry, chain, chain) {
+        if (entry->question_size == question.size && !memcmp(entry->data, question.data, question.size)) break;
+    }
+    return entry;
+}
+
+static void drop_entry(Cache *cache, Entry *entry) {
+    Pool *pool = &cache->pools[entry->is_empty];
+    LIST_REMOVE(entry, chain);
+    TAILQ_REMOVE(&pool->entries, entry, age);
+    pool->size -= cost(entry->question_size + entry->answer_size);
+    free(entry);
+}
+
+/* The answer is valid until the cache next changes. Its size is 0 on a miss. */
+static Bytes cached(Cache *cache, Bytes question, int64_t now) {
+    Entry *entry = find_entry(chain_for(cache, question), question);
+    if (!entry || now < entry->made || now - entry->made >= get16(entry->data + question.size + AT_KEEP))
+        return (Bytes){NULL, 0};
+    entry->was_used = true;
+    return (Bytes){entry->data + question.size, entry->answer_size};
+}
+
+static void remember(Cache *cache, Bytes question, Bytes answer, int64_t now) {
+    bool is_empty = !get16(answer.data + AT_COUNTS);
+    Pool *pool = &cache->pools[is_empty];
+    size_t size = cost(question.size + answer.size);
+    if (!get16(answer.data + AT_KEEP) || size > pool->capacity) return;
+
+    Chain *chain = chain_for(cache, question);
+    Entry *entry = find_entry(chain, question);
+    if (entry) drop_entry(cache, entry);
+    while (pool->size + size > pool->capacity) {
+        entry = TAILQ_FIRST(&pool->entries);
+        if (entry->was_used) {
+            entry->was_used = false;
+            TAILQ_REMOVE(&pool->entries, entry, age);
+            TAILQ_INSERT_TAIL(&pool->entries, entry, age);
+        } else {
+            drop_entry(cache, entry);
+        }
+    }
+    if (!(entry = malloc(sizeof(Entry) + question.size + answer.size))) return;
+    entry->made = now, entry->is_empty = is_empty, entry->was_used = false;
+    entry->question_size = (uint16_t)question.size, entry->answer_size = (uint32_t)answer.size;
+    put(put(entry->data, question.data, question.size), answer.data, answer.size);
+    LIST_INSERT_HEAD(chain, entry, chain);
+    TAILQ_INSERT_TAIL(&pool->entries, entry, age);
+    pool->size += size;
+}
+
+static void forget(Cache *cache) {
+    for (Pool *pool = cache->pools; pool < cache->pools + 2; pool++)
+        while (!TAILQ_EMPTY(&pool->entries)) drop_entry(cache, TAILQ_FIRST(&pool->entries));
+}

@@ -1,0 +1,79 @@
+/* Cookies and rate limits: cookies.py and rate_limit.py, which give the reasons. */
+
+enum { MAX_AGE = 3600, RENEWAL_AGE = 1800, MAX_AHEAD = 300, MAX_SECRETS = 2 };
+enum { BUCKETS = 65536, LATE_SECONDS = 5, MAX_EXEMPT = 260 };
+enum { SEND, SLIP, DROP };
+
+typedef struct {
+    int32_t tag, second, balance, limited;
+} Bucket;
+
+typedef struct {
+    uint8_t start[16];
+    size_t size, bits;
+} Network;
+
+typedef struct {
+    uint8_t secrets[MAX_SECRETS][16];
+    Network exempt[MAX_EXEMPT];
+    size_t secret_count, exempt_count;
+    int rate, slip;
+    Bucket *buckets;
+} Guard;
+
+static uint64_t cookie_hash(const uint8_t secret[16], const uint8_t *cookie, Bytes address) {
+    uint8_t input[32];
+    put(put(input, cookie, 16), address.data, address.size);
+    return siphash(secret, input, 16 + address.size);
+}
+
+/* Fills in the cookie to send back, and returns whether the one received proves the address. */
+static bool answer_cookie(const Guard *guard, Bytes received, Bytes address, int64_t now, uint8_t *out) {
+    bool is_valid = false;
+    if (received.size == COOKIE_SIZE && received.data[8] == 1) {
+        uint32_t made = (uint32_t)get16(received.data + 12) << 16 | get16(received.data + 14);
+        int64_t age = (int64_t)(uint32_t)((uint32_t)now - made + MAX_AHEAD) - MAX_AHEAD;
+        for (size_t at = 0; at < guard->secret_count && age <= MAX_AGE; at++) {
+            if (cookie_hash(guard->secrets[at], received.data, address) != load_le64(received.data + 16)) continue;
+            if (age < RENEWAL_AGE && at == 0) return put(out, received.data, COOKIE_SIZE), true;
+            is_valid = true;
+        }
+    }
+    uint8_t *at = put16(put16(put(put(out, received.data, 8), "\1\0\0\0", 4), now >> 16), now);
+    uint64_t hash = htole64(cookie_hash(guard->secrets[0], out, address));
+    put(at, &hash, 8);
+    return is_valid;
+}
+
+static bool is_within(const Network *network, Bytes address) {
+    size_t whole = network->bits / 8, rest = network->bits % 8;
+    return network->size == address.size && !memcmp(network->start, address.data, whole) &&
+           (!rest || !((network->start[whole] ^ address.data[whole]) >> (8 - rest)));
+}
+
+static int admit(Guard *guard, Bytes address, const uint8_t *answer, int64_t time) {
+    if (!guard->rate) return SEND;
+    for (size_t at = 0; at < guard->exempt_count; at++)
+        if (is_within(&guard->exempt[at], address)) return SEND;
+
+    uint8_t key[8];
+    size_t network = address.size == 4 ? 3 : 7;
+    uint8_t rcode = answer[AT_RCODE];
+    *put(key, address.data, network) = rcode == NXDOMAIN ? 'n' : rcode ? 'f' : get16(answer + AT_COUNTS) ? 'a' : 'e';
+    uint64_t digest = siphash(guard->secrets[0], key, network + 1);
+
+    int32_t now = time & INT32_MAX, tag = (int32_t)(digest >> 32);
+    Bucket bucket = guard->buckets[digest % BUCKETS];
+    if (bucket.tag != tag || now < (int64_t)bucket.second - LATE_SECONDS) bucket = (Bucket){tag, now, guard->rate, 0};
+    int64_t balance = bucket.balance + (now > bucket.second ? ((int64_t)now - bucket.second) * guard->rate : 0);
+    balance = (balance > guard->rate ? guard->rate : balance) - 1;
+    bucket.balance = balance < -guard->rate ? -guard->rate : (int32_t)balance;
+    bucket.second = now > bucket.second ? now : bucket.second;
+    int verdict = SEND;
+    if (bucket.balance < 0) {
+        verdict = guard->slip && ++bucket.limited >= guard->slip ? SLIP : DROP;
+        if (verdict == SLIP) bucket.limited = 0;
+    }
+    guard->buckets[digest % BUCKETS] = bucket;
+    return verdict;
+}

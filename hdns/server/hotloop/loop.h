@@ -1,0 +1,142 @@
+/* The UDP loop: `PythonLoop` in udp.py, with a system call for each batch and not for each packet. */
+
+enum { BATCH = 64, BATCHES_A_TURN = 8, MISSES_A_TURN = 32, BACKLOG = 2048, MAX_QUERY = 1500, MAX_SOCKETS = 32 };
+/* counters.py */
+enum { CACHE_HITS, CACHE_MISSES, LIMIT_SLIPPED, LIMIT_DROPPED, SHED, REPLIES = 32, OTHER_TYPE = 258, RCODES = 32 };
+enum { COUNTERS = REPLIES + (OTHER_TYPE + 1) * RCODES };
+
+typedef struct {
+    int socket;
+    size_t size, control_size;
+    socklen_t peer_size;
+    union {
+        struct sockaddr_in v4;
+        struct sockaddr_in6 v6;
+    } peer;
+    _Alignas(struct cmsghdr) uint8_t control[CMSG_SPACE(sizeof(struct in6_pktinfo))];
+    uint8_t data[MAX_QUERY];
+} Datagram;
+
+typedef struct {
+    struct mmsghdr headers[BATCH];
+    struct iovec vectors[BATCH];
+} Batch;
+
+typedef struct {
+    Cache cache;
+    Guard guard;
+    uint64_t *counters;
+    bool hand_over_all;
+
+    Batch in, out;
+    Datagram received[BATCH];
+    uint8_t replies[BATCH][EDNS_UDP];
+    int out_socket;
+    unsigned out_count;
+
+    Datagram backlog[BACKLOG]; /* a ring of the queries that need Python */
+    size_t backlog_start, backlog_count;
+} Loop;
+
+static inline Bytes packet_of(const Datagram *datagram) { return (Bytes){datagram->data, datagram->size}; }
+
+static inline Bytes address_of(const Datagram *datagram) {
+    if (datagram->peer.v4.sin_family == AF_INET) return (Bytes){(const uint8_t *)&datagram->peer.v4.sin_addr, 4};
+    return (Bytes){datagram->peer.v6.sin6_addr.s6_addr, 16};
+}
+
+static void describe(Batch *batch, unsigned at, Datagram *datagram, uint8_t *data, size_t size) {
+    batch->vectors[at] = (struct iovec){data, size};
+    batch->headers[at].msg_hdr = (struct msghdr){
+        .msg_name = &datagram->peer, .msg_namelen = datagram->peer_size,
+        .msg_iov = &batch->vectors[at], .msg_iovlen = 1,
+        .msg_control = datagram->control, .msg_controllen = datagram->control_size};
+}
+
+static void expect(Loop *loop, unsigned count) {
+    for (unsigned at = 0; at < count; at++) {
+        Datagram *datagram = &loop->received[at];
+        datagram->peer_size = sizeof datagram->peer, datagram->control_size = sizeof datagram->control;
+        describe(&loop->in, at, datagram, datagram->data, MAX_QUERY);
+    }
+}
+
+static void flush(Loop *loop) {
+    for (unsigned at = 0; at < loop->out_count;) {
+        int sent = sendmmsg(loop->out_socket, loop->out.headers + at, loop->out_count - at, MSG_DONTWAIT);
+        at += sent > 0 ? sent : 1; /* a reply that cannot be sent must not hold up the others */
+    }
+    loop->out_count = 0;
+}
+
+/* Queues the reply. `datagram` must stay as it is until the next flush. */
+static void reply(Loop *loop, Datagram *datagram, const Query *query, Bytes answer, int64_t now) {
+    uint8_t cookie[COOKIE_SIZE];
+    Bytes address = address_of(datagram);
+    bool is_proved = query->cookie.size && answer_cookie(&loop->guard, query->cookie, address, now, cookie);
+    int verdict = is_proved ? SEND : admit(&loop->guard, address, answer.data, now);
+    unsigned type = query->type < OTHER_TYPE ? query->type : OTHER_TYPE;
+    loop->counters[REPLIES + type * RCODES + answer.data[AT_RCODE] % RCODES]++;
+    if (verdict != SEND) loop->counters[verdict == SLIP ? LIMIT_SLIPPED : LIMIT_DROPPED]++;
+    if (verdict == DROP) return;
+
+    if (loop->out_count == BATCH || loop->out_socket != datagram->socket) flush(loop);
+    loop->out_socket = datagram->socket;
+    uint8_t *data = loop->replies[loop->out_count];
+    size_t size = frame(data, query, answer, query->cookie.size ? cookie : NULL, verdict == SLIP ? 0 : query->udp_size);
+    describe(&loop->out, loop->out_count++, datagram, data, size);
+}
+
+/* Answers one batch's cache hits and puts the rest in the backlog. Returns the size of the batch. */
+static int receive(Loop *loop, int socket, int64_t now) {
+    int count = recvmmsg(socket, loop->in.headers, BATCH, MSG_DONTWAIT, NULL);
+    for (int at = 0; at < count; at++) {
+        Datagram *datagram = &loop->received[at];
+        struct msghdr *header = &loop->in.headers[at].msg_hdr;
+        datagram->socket = socket, datagram->size = loop->in.headers[at].msg_len;
+        datagram->peer_size = header->msg_namelen, datagram->control_size = header->msg_controllen;
+        if (!is_query(packet_of(datagram))) continue;
+        /* The reply leaves from the address that was asked, by whatever interface the route says. */
+        struct cmsghdr *control = CMSG_FIRSTHDR(header);
+        if (control && control->cmsg_level == IPPROTO_IP) memset(CMSG_DATA(control), 0, sizeof(int));
+
+        Query query;
+        Bytes answer = {NULL, 0};
+        if (!loop->hand_over_all && read_common(&query, packet_of(datagram)))
+            answer = cached(&loop->cache, question_of(&query), now);
+        if (answer.size) {
+            loop->counters[CACHE_HITS]++;
+            reply(loop, datagram, &query, answer, now);
+        } else if (loop->backlog_count == BACKLOG) {
+            loop->counters[SHED]++;
+        } else {
+            Datagram *end = &loop->backlog[(loop->backlog_start + loop->backlog_count++) % BACKLOG];
+            memcpy(end, datagram, offsetof(Datagram, data) + datagram->size);
+        }
+    }
+    flush(loop);
+    expect(loop, count > 0 ? count : 0);
+    return count;
+}
+
+static double seconds_on(clockid_t clock) {
+    struct timespec time;
+    clock_gettime(clock, &time);
+    return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+/* Serves hits until something needs Python. The last of `watched` is the event loop's own descriptor.
+   Returns whether that loop is due. */
+static bool serve_hits(Loop *loop, struct pollfd *watched, size_t sockets, double deadline) {
+    for (;;) {
+        double left = deadline - seconds_on(CLOCK_MONOTONIC);
+        int wait = loop->backlog_count || left <= 0 ? 0 : (int)(left * 1000) + 1;
+        if (poll(watched, sockets + 1, wait) < 0) return true;
+        int64_t now = (int64_t)seconds_on(CLOCK_REALTIME);
+        for (size_t at = 0; at < sockets; at++)
+            for (int turn = 0; watched[at].revents && turn < BATCHES_A_TURN; turn++)
+                if (receive(loop, watched[at].fd, now) < BATCH) break;
+        bool is_due = watched[sockets].revents || left <= 0;
+        if (is_due || loop->backlog_count) return is_due;
+    }
+}

@@ -1,0 +1,100 @@
+/* The common query and its reply: `read_common` in authority/query.py, `frame` in authority/reply.py. */
+
+enum { HEADER = 12, MAX_NAME = 255, PLAIN_UDP = 512, EDNS_UDP = 1232, COOKIE_SIZE = 24 };
+enum { OPT = 41, IXFR = 251, AXFR = 252, NXDOMAIN = 3 };
+enum { NSID = 3, CLIENT_SUBNET = 8, EXPIRE = 9, COOKIE = 10, EXTENDED_ERROR = 15 };
+/* Offsets in an answer: HEAD in authority/wire.py */
+enum { AT_AA = 0, AT_RCODE = 1, AT_COUNTS = 2, AT_ERROR = 8, AT_KEEP = 9, HEAD = 11, NO_EXTENDED_ERROR = 255 };
+
+typedef struct {
+    const uint8_t *data;
+    size_t size;
+} Bytes;
+
+typedef struct {
+    const uint8_t *packet;
+    size_t asked, udp_size; /* `asked` is the length of the question section */
+    unsigned type;
+    bool edns;
+    uint8_t dnssec;
+    Bytes cookie;
+    uint8_t question[MAX_NAME + 3];
+} Query;
+
+static inline unsigned get16(const uint8_t *at) { return at[0] << 8 | at[1]; }
+
+static inline uint8_t *put16(uint8_t *at, size_t number) {
+    at[0] = (uint8_t)(number >> 8), at[1] = (uint8_t)number;
+    return at + 2;
+}
+
+static inline uint8_t *put(uint8_t *at, const void *data, size_t size) { return mempcpy(at, data, size); }
+
+static inline Bytes question_of(const Query *query) { return (Bytes){query->question, query->asked - 1}; }
+
+static inline bool is_query(Bytes packet) { return packet.size >= HEADER && !(packet.data[2] & 0x80); }
+
+static bool read_opt(Query *query, const uint8_t *at, size_t left) {
+    if (left < 11 || at[0] || get16(at + 1) != OPT || at[6] || get16(at + 9) != left - 11) return false;
+    size_t size = get16(at + 3);
+    query->edns = true;
+    query->udp_size = size < PLAIN_UDP ? PLAIN_UDP : size > EDNS_UDP ? EDNS_UDP : size;
+    query->dnssec = at[7] & 0x80 ? at[7] & 0xc0 : 0;
+    for (at += 11, left -= 11; left; at += size, left -= size) {
+        if (left < 4 || (size = 4 + get16(at + 2)) > left) return false;
+        unsigned code = get16(at);
+        if (code == COOKIE && (size == 4 + 8 || (size >= 4 + 16 && size <= 4 + 40))) {
+            if (!query->cookie.size) query->cookie = (Bytes){at + 4, size - 4};
+        } else if (code == NSID || code == CLIENT_SUBNET || code == EXPIRE || code == COOKIE) {
+            return false;
+        }
+    }
+    return true;
+}
+
+static bool read_common(Query *query, Bytes packet) {
+    const uint8_t *data = packet.data;
+    if (data[2] & 0x78 || memcmp(data + 4, "\0\1\0\0\0\0\0", 7) || data[11] > 1) return false;
+    size_t end = HEADER;
+    for (; end < packet.size && data[end]; end += data[end] + 1)
+        if (data[end] > 63) return false;
+    size_t name = end + 1 - HEADER;
+    end += 5;
+    if (name > MAX_NAME || end > packet.size || get16(data + end - 2) != 1) return false;
+
+    query->packet = data, query->asked = name + 4, query->type = get16(data + end - 4);
+    query->edns = false, query->udp_size = PLAIN_UDP, query->dnssec = 0, query->cookie.size = 0;
+    if (query->type == AXFR || query->type == IXFR) return false;
+    if (data[11] ? !read_opt(query, data + end, packet.size - end) : end != packet.size) return false;
+
+    for (size_t at = 0; at < name; at++) {
+        uint8_t byte = data[HEADER + at];
+        query->question[at] = byte >= 'A' && byte <= 'Z' ? byte + 32 : byte;
+    }
+    *put16(query->question + name, query->type) = query->dnssec;
+    return true;
+}
+
+/* `reply` holds EDNS_UDP bytes, which `limit` never exceeds. `cookie` may be NULL. */
+static size_t frame(uint8_t *reply, const Query *query, Bytes answer, const uint8_t *cookie, size_t limit) {
+    const uint8_t *head = answer.data;
+    bool has_error = head[AT_ERROR] != NO_EXTENDED_ERROR;
+    size_t body = answer.size - HEAD, options = (cookie ? 4 + COOKIE_SIZE : 0) + (has_error ? 6 : 0);
+    bool fits = HEADER + query->asked + body + (query->edns ? 11 + options : 0) <= limit;
+
+    uint8_t *at = put(reply, query->packet, 2);
+    *at++ = 0x80 | (head[AT_AA] ? 0x04 : 0) | (fits ? 0 : 0x02) | (query->packet[2] & 0x01);
+    *at++ = (query->packet[3] & 0x10) | (head[AT_RCODE] & 0x0f);
+    at = put16(at, 1);
+    at = put(at, fits ? head + AT_COUNTS : (const uint8_t *)"\0\0\0\0", 4);
+    at = put16(at, (fits ? get16(head + AT_COUNTS + 4) : 0) + query->edns);
+    at = put(at, query->packet + HEADER, query->asked);
+    if (fits) at = put(at, head + HEAD, body);
+    if (query->edns) {
+        uint8_t opt[] = {0, 0, OPT, EDNS_UDP >> 8, EDNS_UDP & 0xff, head[AT_RCODE] >> 4, 0, query->dnssec, 0};
+        at = put16(put(at, opt, sizeof opt), options);
+        if (cookie) at = put(put16(put16(at, COOKIE), COOKIE_SIZE), cookie, COOKIE_SIZE);
+        if (has_error) at = put16(put16(put16(at, EXTENDED_ERROR), 2), head[AT_ERROR]);
+    }
+    return at - reply;
+}

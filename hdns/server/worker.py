@@ -1,0 +1,154 @@
+"""One process that answers queries."""
+
+import asyncio
+import logging
+import os
+import signal
+import socket
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from hdns.config import parse_network
+from hdns.errors import HdnsError
+from hdns.server.core import best_core
+from hdns.server.counters import Counters, count_fetch
+from hdns.server.loading import Setup
+from hdns.server.primary import POLL_SECONDS, Primary
+from hdns.server.responder import Responder
+from hdns.server.service import Service
+from hdns.server.system import TCP_BACKLOG, Sockets
+from hdns.server.tasks import Tasks
+from hdns.server.tcp import Connection, Tcp
+from hdns.server.udp import Selector, Udp
+
+log = logging.getLogger(__name__)
+
+KEY_POLL_SECONDS = 1.0
+DRAIN_SECONDS = 5.0
+
+_LOOPBACK = ("127.0.0.0/8", "::1")
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the supervisor makes once and every worker inherits."""
+
+    supervisor: int
+    load: Callable[[], Setup]
+    counters: Counters
+    buckets: memoryview
+    cookie_secret: bytes  # unless the configuration gives one
+    metrics: socket.socket | None
+
+
+def run_worker(
+    number: int, setup: Setup, sockets: Sockets, shared: Shared, on_ready: Callable[[], None]
+) -> None:
+    sys.setswitchinterval(0.001)  # a transfer's thread holds up a query no longer than this
+    selector = Selector()
+    loop = asyncio.SelectorEventLoop(selector)
+
+    async def work() -> None:
+        await Worker(number, setup, shared).serve(sockets, selector, on_ready)
+
+    loop.run_until_complete(work())
+
+
+class Worker:
+    def __init__(self, number: int, setup: Setup, shared: Shared) -> None:
+        self._is_first, self._shared = number == 0, shared
+        row = shared.counters.row(number)
+        self._observe = partial(count_fetch, row)
+        core = best_core()(row, shared.buckets, setup.server.cache_megabytes * 1024 * 1024)
+        self._responder = Responder(Service(setup, observe=self._observe), core, row)
+        self._replies, self._chores = Tasks(), Tasks()
+        self._primary: Primary | None = None
+        self._stop = asyncio.Event()
+        self._apply()
+        self._follow_keys()
+
+    async def serve(self, sockets: Sockets, selector: Selector, on_ready: Callable[[], None]) -> None:
+        loop = asyncio.get_running_loop()
+        tcp = Tcp(self._responder, self._replies)
+        udp = selector.udp = Udp(sockets.udp, self._responder, self._replies)
+        servers = [
+            await loop.create_server(lambda: Connection(tcp), sock=one, backlog=TCP_BACKLOG)
+            for one in sockets.tcp
+        ]
+        if self._is_first and self._shared.metrics:
+            from hdns.server.metrics import MAX_REQUEST_BYTES, Metrics  # slow to import
+
+            metrics = Metrics(self._shared.counters, self._responder)
+            servers.append(
+                await asyncio.start_server(metrics.serve, sock=self._shared.metrics, limit=MAX_REQUEST_BYTES)
+            )
+        loop.add_signal_handler(signal.SIGHUP, self._reload)
+        loop.add_signal_handler(signal.SIGTERM, self._stop.set)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP, signal.SIGTERM})
+        self._every(POLL_SECONDS, self._poll)
+        self._every(POLL_SECONDS, tcp.close_overdue)
+        self._every(KEY_POLL_SECONDS, self._follow_keys)
+        on_ready()
+
+        await self._stop.wait()
+        for server in servers:
+            server.close()
+        await asyncio.sleep(0.05)  # for the queries that have already arrived
+        udp.stop_reading()
+        deadline = time.monotonic() + DRAIN_SECONDS
+        while True:
+            await asyncio.sleep(0.02)
+            if not (tcp.drain() or len(self._replies)) or time.monotonic() > deadline:
+                break
+        await self._responder.service.close()
+
+    def _every(self, seconds: float, chore: Callable[[], None]) -> None:
+        def run() -> None:
+            self._every(seconds, chore)  # first, so that a failure does not end the series
+            chore()
+
+        asyncio.get_running_loop().call_later(seconds, run)
+
+    def _poll(self) -> None:
+        if os.getppid() != self._shared.supervisor:
+            self._stop.set()
+        if self._responder.service.poll():
+            self._responder.core.forget()
+
+    def _reload(self) -> None:
+        try:
+            self._switch(self._shared.load())
+        except HdnsError as error:
+            log.error("a worker keeps its old configuration: %s", error)
+
+    def _follow_keys(self) -> None:
+        setup = self._responder.service.setup
+        try:
+            if (current := setup.with_current_keys()) is not setup:
+                self._switch(current)
+                log.info("signing with the changed DNSSEC keys")
+        except HdnsError as error:
+            log.error("the old DNSSEC keys stay in use: %s", error)
+
+    def _switch(self, setup: Setup) -> None:
+        old = self._responder.service
+        self._responder.service = Service(setup, old, self._observe)
+        self._chores.start(old.close(self._responder.service))
+        self._apply()
+
+    def _apply(self) -> None:
+        service, core = self._responder.service, self._responder.core
+        config = service.setup.server
+        networks = map(
+            parse_network, (*config.rate_limit_exempt, *(() if config.rate_limit_loopback else _LOOPBACK))
+        )
+        exempt = [(network.network_address.packed, network.prefixlen) for network in networks]
+        secrets = service.setup.cookie_secrets or [self._shared.cookie_secret]
+        core.configure(secrets, config.rate_limit, config.rate_limit_slip, exempt, config.query_log)
+        core.forget()
+        if self._primary:
+            self._primary.stop()
+        self._primary = Primary(service) if self._is_first else None

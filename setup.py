@@ -1,0 +1,15 @@
+"""Builds the compiled UDP loop. Where that fails, hdns installs without it and uses the Python loop."""
+
+import sys
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+FOLDER = Path("hdns/server/hotloop")
+hot_loop = Extension(
+    "hdns.server._hotloop",
+    sources=[str(FOLDER / "module.c")],
+    depends=sorted(map(str, FOLDER.glob("*.h"))),
+    optional=True,
+)
+setup(ext_modules=[hot_loop] if sys.platform == "linux" else [])
