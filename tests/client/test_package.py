@@ -1,0 +1,28 @@
+import subprocess
+import sys
+
+import pytest
+
+import hdns
+
+
+def loaded_by(code):
+    script = f"import sys, hdns\n{code}\nprint(*sys.modules)"
+    return subprocess.check_output([sys.executable, "-c", script], text=True).split()
+
+
+def test_every_public_name_loads():
+    assert [getattr(hdns, name).__name__ for name in hdns.__all__] == hdns.__all__
+    assert set(hdns.__all__) <= set(dir(hdns))
+    with pytest.raises(AttributeError):
+        _ = hdns.Resolver
+
+
+def test_importing_the_package_loads_nothing():
+    assert [name for name in loaded_by("") if name.startswith(("hdns.", "dns", "msgspec"))] == []
+
+
+def test_the_client_loads_no_database_code():
+    modules = loaded_by("hdns.Client('127.0.0.1', fallback='http://127.0.0.1:1'); import hdns.cli.resolve")
+    assert "hdns.client.lookup" in modules
+    assert [name for name in modules if name.startswith(("sqlalchemy", "sqlite3", "hdns.store"))] == []
