@@ -1,0 +1,1 @@
+"""`hdns web`: an HTTP front on the client. Needs the `web` extra."""
