@@ -215,8 +215,8 @@ def _page(
     )
     if last is not None:
         rows, bounds["last"] = f"{rows} AND handle <= :last", last
-    keys = connection.scalars(sa.text(f"SELECT DISTINCT {key.selected} {rows}"), bounds)
-    return list(map(_bytes, keys)), None if last is None else _bytes(last)
+    keys = connection.scalars(sa.text(f"SELECT {key.selected} {rows}"), bounds)  # DISTINCT is slow in MariaDB
+    return list(dict.fromkeys(map(_bytes, keys))), None if last is None else _bytes(last)
 
 
 def _value(row: sa.RowMapping) -> Value:
