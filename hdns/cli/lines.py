@@ -47,8 +47,14 @@ def batches(arguments: Sequence[str]) -> Iterator[list[Item]]:
             count += len(lines)
 
 
+def escape_what_stdout_cannot_encode() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def convert_each(arguments: Sequence[str], convert: Callable[[str], object]) -> int:
     """Print a line for each item, an empty one for a bad line. Returns the worst exit status."""
+    escape_what_stdout_cannot_encode()
     status = 0
     for batch in batches(arguments):
         for item in batch:

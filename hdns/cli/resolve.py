@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from hdns.cli import exit_status
 from hdns.cli.client_options import client_options
-from hdns.cli.lines import Item, batches
+from hdns.cli.lines import Item, batches, escape_what_stdout_cannot_encode
 from hdns.client.fronts import Client
 from hdns.client.ordered import in_order
 from hdns.client.resolution import Resolution
@@ -194,6 +194,7 @@ def command(
     as_table = sys.stdout.isatty() and not is_piped
     request = _Request(client, walk, type_name, url, as_json, as_table, follow, latest, name_types)
 
+    escape_what_stdout_cannot_encode()
     status = done = total = 0
     with _progress(is_piped) as show_progress:
         for batch in batches(handles):

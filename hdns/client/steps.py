@@ -1,7 +1,7 @@
 """Running logic that does no I/O: a generator yields a question and is sent its answer, or its error."""
 
 from collections.abc import Awaitable, Callable, Generator
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from hdns.errors import HdnsError
 
@@ -21,8 +21,7 @@ def run(steps: Generator[Q, A, T], ask: Callable[[Q], A]) -> T:
             else:
                 question = steps.send(answer)
     except StopIteration as stop:
-        result: T = stop.value
-        return result
+        return cast(T, stop.value)
 
 
 async def run_async(steps: Generator[Q, A, T], ask: Callable[[Q], Awaitable[A]]) -> T:
@@ -36,5 +35,4 @@ async def run_async(steps: Generator[Q, A, T], ask: Callable[[Q], Awaitable[A]])
             else:
                 question = steps.send(answer)
     except StopIteration as stop:
-        result: T = stop.value
-        return result
+        return cast(T, stop.value)

@@ -32,6 +32,11 @@ def test_one_item(args, line):
     assert run(*args) == (0, [line], [])
 
 
+def test_an_ascii_terminal_gets_escapes():
+    result = CliRunner(charset="ascii").invoke(main, ["handle", "_c3_9f.1.handle.pid."])
+    assert result.stdout == "1/\\xdf\n"
+
+
 def test_the_zone_comes_from_the_environment():
     assert run("name", "1/a", env={"HDNS_ZONE": "example."}) == (0, ["a.1.example."], [])
 
