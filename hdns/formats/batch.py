@@ -69,6 +69,8 @@ def _operations(
             if not current or current[1] in ("REMOVE", "DELETE"):
                 raise at_line(line, "expected an operation, such as CREATE, ADD, MODIFY, REMOVE or DELETE")
             value_match = _VALUE.fullmatch(text)
+            if not value_match and "\xa0" in text:
+                raise at_line(line, "its fields must be set apart by plain spaces, not no-break spaces")
             wraps = value_match and value_match[5].upper() == "ADMIN" and not value_match[6]
             wrapped = next(numbered, (0, ""))[1] if wraps else ""
             try:

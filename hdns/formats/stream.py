@@ -1,6 +1,7 @@
 """The one place where input is unpacked and decoded. All later steps see \\n as the line end."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import re
@@ -14,7 +15,7 @@ from hdns.formats.changes import Warn, at_line
 from hdns.formats.limits import GZIP_ALLOWANCE, MAX_GZIP_RATIO, MAX_LINE_BYTES
 from hdns.text import excerpt
 
-CHUNK_BYTES = 256 * 1024
+CHUNK_BYTES = 1024 * 1024
 
 _GZIP = b"\x1f\x8b"
 _UNREADABLE = {
@@ -33,6 +34,8 @@ _WIDE_ENCODINGS = {
     rb"[^\0]\0[^\0]\0": "utf-16-le",
     rb"\0[^\0]\0[^\0]": "utf-16-be",
 }
+# Nearly any bytes pass for Windows-1252, but not pieces of UTF-8, nor whole words outside ASCII.
+_NOT_WESTERN = re.compile(rb"[\xc2\xc3][\xa0-\xbf]|\xe2\x80[\x80-\xbf]|[\x80-\xff]{4}")
 
 
 class Text:
@@ -101,12 +104,12 @@ def check_encoding(name: str) -> str:
 
 
 def _decode(line: bytes, number: int) -> tuple[str, str]:
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return encoding, line.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    raise at_line(number, "it is neither UTF-8 nor Windows-1252: give --encoding")
+    with contextlib.suppress(UnicodeDecodeError):
+        return "utf-8", line.decode()
+    with contextlib.suppress(UnicodeDecodeError):
+        if not _NOT_WESTERN.search(line):
+            return "cp1252", line.decode("cp1252")
+    raise at_line(number, "it is not valid UTF-8, nor like Windows-1252: mend it, or give --encoding")
 
 
 class _Counted(io.RawIOBase):

@@ -10,6 +10,7 @@ import msgspec
 import sqlalchemy as sa
 
 from hdns.errors import InvalidError, UnreachableError
+from hdns.store.new_file import draft_of
 from hdns.text import without_passwords
 
 WRITE_LOCK_SECONDS = 30.0  # how long a writer waits for another
@@ -86,50 +87,42 @@ class Database:
     @contextlib.contextmanager
     def writing(self, *, create: bool, wait: float = WRITE_LOCK_SECONDS) -> Iterator[sa.Connection]:
         """The only write transaction there is. It is rolled back unless the caller commits."""
-        with self._translated():
+        with (
+            self._translated(),
+            self._file_to_write(create, wait) as target,
+            target.connect(wait=wait) as connection,
+        ):
             if self.path:
-                yield from self._writing_file(self.path, create, wait)
-                return
-            with self.connect(wait=wait) as connection:
-                connection.exec_driver_sql(
-                    "BEGIN ISOLATION LEVEL READ COMMITTED"
-                )  # sees the last writer's work
+                if target is self:  # a draft has no readers, so its rows are spared the way through the log
+                    _use_log(connection)
+                connection.exec_driver_sql(f"PRAGMA cache_size = -{CACHE_KIB}")
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                # Whatever the server's default, we must see the work of the writer that we wait for.
+                connection.exec_driver_sql("BEGIN ISOLATION LEVEL READ COMMITTED")
                 connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
-                yield connection
+            yield connection
 
-    def _writing_file(self, path: Path, create: bool, wait: float) -> Iterator[sa.Connection]:
-        while True:
-            is_new = not os.path.lexists(path)
-            with self.connect(create=create, wait=wait) as connection:
-                opened = _identity(path)
+    @contextlib.contextmanager
+    def _file_to_write(self, create: bool, wait: float) -> Iterator["Database"]:
+        if not self.path or not create or os.path.exists(self.path):  # noqa: PTH110 - never raises
+            yield self
+            return
+        if not os.path.isdir(self.path.parent):  # noqa: PTH112
+            raise InvalidError(f"cannot make the store {self.name}: its folder does not exist")
+        callers_error = None
+        try:
+            with draft_of(Path(os.path.realpath(self.path)), wait) as draft:
                 try:
-                    # A new file has no readers yet, so its first records are spared the way through the log.
-                    if connection.exec_driver_sql("PRAGMA page_count").scalar():
-                        _use_log(connection)
-                    connection.exec_driver_sql(f"PRAGMA cache_size = -{CACHE_KIB}")
-                    connection.exec_driver_sql("BEGIN IMMEDIATE")
-                except self.errors:
-                    if opened and opened == _identity(path):
-                        raise
-                if not opened or opened != _identity(path):
-                    continue  # the writer that we waited for made this file, failed and removed it
-                try:
-                    yield connection
-                finally:
-                    if is_new:
-                        self._remove_if_empty(connection, path)
-                return
-
-    def _remove_if_empty(self, connection: sa.Connection, path: Path) -> None:
-        with contextlib.suppress(*self.errors):
-            connection.exec_driver_sql("ROLLBACK")
-        with contextlib.suppress(*self.errors, OSError):
-            connection.exec_driver_sql("PRAGMA busy_timeout = 100")
-            if not connection.exec_driver_sql("PRAGMA page_count").scalar():
-                connection.exec_driver_sql("PRAGMA journal_mode = MEMORY")  # the disk may be full
-                connection.exec_driver_sql("BEGIN EXCLUSIVE")  # no other writer is at work
-                if not path.stat().st_size:
-                    path.unlink()
+                    yield Database(draft) if draft else self
+                except OSError as error:
+                    callers_error = error
+                    raise
+        except OSError as error:
+            if error is callers_error:
+                raise
+            cause = error.strerror or "another writer is making it: try again later"
+            raise UnreachableError(f"cannot make the store {self.name}: {cause}") from None
 
     def use_log(self, connection: sa.Connection) -> None:
         """Make sure that readers never block a writer. A copy made by `.dump` or VACUUM INTO lacks this."""
@@ -157,13 +150,6 @@ class Database:
             if getattr(getattr(error, "orig", None), "sqlite_errorcode", None) == sqlite3.SQLITE_NOTADB:
                 raise InvalidError(f"{self.name} is not an hdns store: it is no SQLite database") from None
             raise self.failure(error) from None
-
-
-def _identity(path: Path) -> int | None:
-    try:
-        return path.stat().st_ino
-    except FileNotFoundError:
-        return None
 
 
 def _use_log(connection: sa.Connection) -> None:

@@ -20,7 +20,7 @@ from hdns.errors import InvalidError, UnreachableError
 from hdns.store.prepared import Prepared, prepare_json_lines
 
 WORKERS = 2  # more would wait for the one writer
-BLOCKS_BEFORE_WORKERS = 32  # a smaller file is done before they would have started
+BLOCKS_BEFORE_WORKERS = 6  # a smaller file is done before they would have started
 
 Block = tuple[int, bytes]
 

@@ -1,0 +1,58 @@
+import contextlib
+import sqlite3
+
+import pytest
+
+from hdns.handles import Handle, Record, Reference, Value
+from hdns.handles.admin import Admin
+from hdns.mapping.records import publish
+from hdns.store import Counts, Store
+from hdns.store.rows import decode_publication
+from tests.support.paths import ROOT
+from tests.support.stores import url_record
+
+ADMIN = Admin(Reference(300, "0.NA/21.T11996"), 0xFFF).pack()
+RECORDS = [
+    Record(
+        Handle("0.NA/21.T11996"),
+        (Value(1, "HS_NAMESPACE", b'<namespace><template delimiter="@"/></namespace>'),),
+    ),
+    Record(
+        Handle("10.5555/Straße"),
+        (Value(7, "NOTE", b"\0\xff", 2114380800, 1527336000, 0b1100, True, (Reference(1, "1/a"),)),),
+    ),
+    Record(
+        Handle("21.T11996/Plain"),
+        (Value(1, "URL", b"https://example.org/new", 600), Value(100, "HS_ADMIN", ADMIN, 600)),
+    ),
+]
+
+
+@pytest.fixture
+def old(tmp_path):
+    with contextlib.closing(sqlite3.connect(tmp_path / "old.db")) as connection:
+        connection.executescript((ROOT / "tests" / "data" / "stores" / "format-1.sql").read_text())
+    return Store(tmp_path / "old.db")
+
+
+def test_a_format_1_store_opens_whole(old):
+    assert list(old.records()) == RECORDS
+    with old.snapshot() as snapshot:
+        published = [
+            packed and decode_publication(packed) for chunk in snapshot.publications() for _, packed in chunk
+        ]
+        assert published == list(map(publish, RECORDS))
+        assert snapshot.template_holders() == RECORDS[:1]
+        assert snapshot.zone_settings() == {"handle.pid.": ("f1", snapshot.serial)}
+        [(_, before, after)] = snapshot.changes_since(snapshot.serial - 2)
+        assert (before, after) == (url_record("21.T11996/Plain", "https://example.org/old"), RECORDS[2])
+
+
+def test_a_format_1_store_holds_what_would_be_written_today(old):
+    assert old.put(*RECORDS) == Counts(unchanged=3)
+
+
+def test_a_store_restored_from_a_dump_does_not_block_writers_while_it_is_read(old):
+    with old.snapshot() as snapshot:
+        assert old.delete(RECORDS[0].handle) == Counts(removed=1)
+        assert snapshot.get(RECORDS[0].handle) == RECORDS[0]
