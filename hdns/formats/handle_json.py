@@ -129,6 +129,7 @@ def seconds_from_text(written: str, name: str = "timestamp") -> int:
     return int(seconds)
 
 
+@lru_cache(maxsize=64)
 def _seconds_to_text(seconds: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
 

@@ -15,7 +15,7 @@ from hdns.formats.changes import Warn, at_line
 from hdns.formats.limits import GZIP_ALLOWANCE, MAX_GZIP_RATIO, MAX_LINE_BYTES
 from hdns.text import excerpt
 
-CHUNK_BYTES = 1024 * 1024
+CHUNK_BYTES = 768 * 1024  # a block and its rows each fit into the pipe to a worker
 
 _GZIP = b"\x1f\x8b"
 _UNREADABLE = {

@@ -17,7 +17,7 @@ from hdns.store.staging import Counts, Deletion, begin_staging
 
 log = logging.getLogger(__name__)
 
-FLUSH_BYTES = 256 * 1024  # under one block of an import, so that its workers never wait for a long write
+FLUSH_BYTES = 128 * 1024  # under one block of an import, so that its workers never wait for a long write
 MAX_WARNINGS = 20  # a fault in a large file tends to repeat on every line
 SCAN_ROWS = 10_000
 

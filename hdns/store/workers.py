@@ -11,7 +11,7 @@ import subprocess
 import sys
 from collections import deque
 from collections.abc import Generator, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, starmap
 from typing import IO, cast
 
 import msgspec
@@ -21,6 +21,7 @@ from hdns.store.prepared import Prepared, prepare_json_lines
 
 WORKERS = 2  # more would wait for the one writer
 BLOCKS_BEFORE_WORKERS = 6  # a smaller file is done before they would have started
+PIPE_BYTES = 1024 * 1024  # the most that Linux gives any user
 
 Block = tuple[int, bytes]
 
@@ -30,23 +31,28 @@ _decode_reply = msgspec.msgpack.Decoder(Prepared | str).decode  # or an error's 
 
 def prepare_blocks(blocks: Iterator[Block]) -> Generator[Prepared, None, None]:
     """The blocks' rows, in the blocks' order."""
-    alone = _cores() < 2 or not sys.executable
-    for block in blocks if alone else islice(blocks, BLOCKS_BEFORE_WORKERS):
+    for block in islice(blocks, BLOCKS_BEFORE_WORKERS):
         yield prepare_json_lines(*block)
     if (following := next(blocks, None)) is None:
         return
+    blocks = chain([following], blocks)
     with contextlib.ExitStack() as stack:
-        idle = [stack.enter_context(contextlib.closing(_Worker())) for _ in range(WORKERS)]
-        busy: deque[_Worker] = deque()
-        for block in chain([following], blocks):
-            worker = idle.pop() if idle else busy[0]
-            prepared = busy.popleft().receive() if worker in busy else None
-            worker.send(block)
-            busy.append(worker)
-            if prepared:
-                yield prepared
-        for worker in busy:
-            yield worker.receive()
+        workers = []
+        with contextlib.suppress(OSError):  # where no process can be started, it only takes longer
+            for _ in range(WORKERS if _cores() > 1 and sys.executable else 0):
+                workers.append(stack.enter_context(contextlib.closing(_Worker())))
+        yield from _in_turns(workers, blocks) if workers else starmap(prepare_json_lines, blocks)
+
+
+def _in_turns(idle: list["_Worker"], blocks: Iterator[Block]) -> Iterator[Prepared]:
+    busy: deque[_Worker] = deque()
+    for block in blocks:
+        worker, done = (idle.pop(), []) if idle else (busy[0], [busy.popleft().receive()])
+        worker.send(block)  # first, so that it works while its last rows are written
+        busy.append(worker)
+        yield from done
+    for worker in busy:
+        yield worker.receive()
 
 
 class _Worker:
@@ -56,6 +62,7 @@ class _Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
+            pipesize=PIPE_BYTES,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
         )
 

@@ -84,6 +84,12 @@ def test_workers_keep_the_order_and_the_line_numbers(tmp_path, caplog, with_work
         store.import_files(path)
 
 
+def test_an_import_goes_on_alone_if_no_worker_starts(tmp_path, monkeypatch, with_workers):
+    monkeypatch.setattr("sys.executable", str(tmp_path / "absent"))
+    (tmp_path / "input").write_text("".join(url_line(f"1/{number}") for number in range(100)))
+    assert Store(tmp_path / "hdns.db").import_files(tmp_path / "input") == Counts(added=100)
+
+
 def test_a_worker_that_dies_fails_the_import(tmp_path, monkeypatch, with_workers):
     monkeypatch.setattr("sys.executable", "/bin/false")
     (tmp_path / "input").write_text(url_line("1/a") * 100)
