@@ -199,7 +199,7 @@ def _known(table: dict[str, Any], keys: tuple[str, ...], folder: Path) -> dict[s
         if key not in keys:
             nearest = difflib.get_close_matches(key.lower(), keys, n=1, cutoff=0)[0]
             raise InvalidError(f"unknown key {excerpt(written)}; did you mean '{nearest}'?")
-        is_path = key in _PATH_KEYS and isinstance(value, str) and "://" not in value
+        is_path = key in _PATH_KEYS and isinstance(value, str) and not re.match(r"[\w+-]+://|store:", value)
         result[key] = str(folder / value) if is_path else value
     return result
 

@@ -121,7 +121,7 @@ def _read_records(
         raise dns.exception.FormError
     for number in range(total):
         start = parser.current
-        owner = parser.get_name()
+        owner = dns.name.from_wire_parser(parser)
         rdtype, rdclass, ttl, length = parser.get_struct("!HHIH")
         is_additional = number >= answers + authorities
         if rdtype == wire.OPT:
@@ -141,7 +141,8 @@ def _read_records(
                 assert isinstance(rdata, TSIGRdata)
                 query.signature = Signature(owner, rdata, start)
             elif rdtype == wire.SOA and query.rdtype == wire.IXFR:
-                parser.get_name(), parser.get_name()
+                for _ in ("primary", "contact"):
+                    dns.name.from_wire_parser(parser)
                 query.client_serial = parser.get_uint32()
             parser.get_remaining()
 

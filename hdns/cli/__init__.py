@@ -43,15 +43,21 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> object:
         try:
-            return super().invoke(ctx)
+            try:
+                return super().invoke(ctx)
+            finally:
+                sys.stdout.flush()
         except HdnsError as error:
             report(str(error))
             ctx.exit(exit_status(error))
         except KeyboardInterrupt:
             ctx.exit(128 + signal.SIGINT)
-        except BrokenPipeError:
+        except OSError as error:  # files and sockets have their own errors, so mostly standard output
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
-            ctx.exit(128 + signal.SIGPIPE)
+            if isinstance(error, BrokenPipeError):  # the reader has seen enough
+                ctx.exit(128 + signal.SIGPIPE)
+            report(f"{error.filename or 'the output is incomplete'}: {error.strerror or error}")
+            ctx.exit(3)
 
 
 @click.group("hdns", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -1,35 +1,41 @@
 """hdns export"""
 
-import os
 import sys
-from collections.abc import Iterable
+from pathlib import Path
 
 import click
 import msgspec
+from click.core import ParameterSource
 
 from hdns.cli.options import db_option
-from hdns.errors import UnreachableError
+from hdns.errors import InvalidError
 from hdns.formats.handle_json import record_to_json
 from hdns.store import Store
 
 
 @click.command("export")
 @db_option
-@click.option("--prefix", metavar="PREFIX", help="Only the handles of this prefix.")
-def command(db: str, prefix: str | None) -> None:
-    """Write the store as JSON Lines, one Handle REST record a line.
+@click.option("--prefix", metavar="PREFIX", help="Only the handles of this prefix, or its zone.")
+@click.option("--format", "form", type=click.Choice(["jsonl", "zone"]), default="jsonl", show_default=True)
+@click.option("--config", type=Path, metavar="FILE", help="For a zone file: the settings of `hdns serve`.")
+@click.option("--zone", metavar="NAME", help="For a zone file: the handle zone.")
+@click.option("--zone-file", metavar="FILE", help="For a zone file: its SOA, NS and other records.")
+def command(
+    db: str, prefix: str | None, form: str, config: Path | None, zone: str | None, zone_file: str | None
+) -> None:
+    """Write the store as JSON Lines or as a zone file.
 
-    Values that are not public are included, so that `hdns import` can restore everything.
+    JSON Lines has one Handle REST record a line, with the values that are not public, so that
+    `hdns import` can restore everything. A zone file has only what DNS serves.
     """
-    _write(msgspec.json.encode(record_to_json(record)) + b"\n" for record in Store(db).records(prefix))
+    if form == "jsonl":
+        if config or zone or zone_file:
+            raise InvalidError("--config, --zone and --zone-file go with --format zone")
+        records = Store(db).records(prefix)
+        sys.stdout.buffer.writelines(msgspec.json.encode(record_to_json(one)) + b"\n" for one in records)
+        return
+    from hdns.server.export import zone_file_lines  # slow to import
 
-
-def _write(pieces: Iterable[bytes]) -> None:
-    try:
-        sys.stdout.buffer.writelines(pieces)
-        sys.stdout.buffer.flush()
-    except BrokenPipeError:
-        raise  # the reader has seen enough
-    except OSError as error:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
-        raise UnreachableError(f"the export is incomplete: {error.strerror}") from None
+    is_db_given = click.get_current_context().get_parameter_source("db") != ParameterSource.DEFAULT
+    flags = {"db": is_db_given and db, "zone": zone, "zone_file": zone_file, "prefix": not config and prefix}
+    sys.stdout.writelines(zone_file_lines(config, {key: flag for key, flag in flags.items() if flag}, prefix))

@@ -138,7 +138,7 @@ class _Run:
         for value in record.values if record else ():
             if value.index == index and value.is_public:
                 return value.data
-        raise _NotFound
+        raise InvalidError(f"the template refers to {excerpt(reference)}, which cannot be read")
 
     def _block(self, block: Element, scope: _Scope, current: Value | None, made: dict[int, Value]) -> None:
         """Run an element's children. `current` is the base value that a <foreach> has reached."""

@@ -98,9 +98,8 @@ class Check:
             name, holder = dns.name.from_wire(target, 0)[0], self._service.zones.enclosing(target)
             if holder:
                 kinds = holder.records.get(target, {})
-                found = (
-                    wire.A in kinds or wire.AAAA in kinds or holder.contents.own_node(holder.key_of(target))
-                )
+                made_up = holder.contents.own_node(holder.key_of(target))
+                found = wire.A in kinds or wire.AAAA in kinds or made_up is not None
             elif self._resolver:
                 replies = [await _ask(self._resolver, name, kind, recursive=True) for kind in ("A", "AAAA")]
                 found = any(

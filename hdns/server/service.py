@@ -16,8 +16,7 @@ from hdns.mapping.names import name_to_key, prefix_key
 from hdns.server.loading import Setup, ZoneSetup
 from hdns.sources.cache import FETCH_SECONDS, RecordCache
 from hdns.sources.source import Source
-from hdns.store import Store
-from hdns.store.reader import Reader
+from hdns.store.reader import Reader, impatient_store
 
 
 class Service:
@@ -88,7 +87,9 @@ class Service:
 
     def _reader(self, db: str) -> Reader:
         if db not in self.readers:
-            self.readers[db] = (self._previous and self._previous.readers.get(db)) or Reader(Store(db))
+            self.readers[db] = (self._previous and self._previous.readers.get(db)) or Reader(
+                impatient_store(db)
+            )
         return self.readers[db]
 
     def _cache(self, zone: ZoneSetup) -> tuple[Source, RecordCache]:

@@ -9,7 +9,7 @@ from hdns.errors import HdnsError
 from hdns.mapping.names import key_to_name, name_to_key
 from hdns.mapping.records import published_values
 from hdns.server.loading import Setup, ZoneSetup
-from hdns.store import Store
+from hdns.store.reader import impatient_store
 from hdns.text import without_passwords
 
 
@@ -32,7 +32,7 @@ def example_query(setup: Setup) -> str:
     question = f"{zone.apex} SOA"
     if not zone.config.upstream:
         apex = name_to_key(zone.apex, zone.handle_zone)
-        with contextlib.suppress(HdnsError), Store(zone.config.db).snapshot() as snapshot:
+        with contextlib.suppress(HdnsError), impatient_store(zone.config.db).snapshot() as snapshot:
             for key, record in islice(snapshot.records(apex), 100):
                 if key != apex and published_values(record, zone.config.policy):
                     question = f"{key_to_name(key, zone.handle_zone)} TXT"

@@ -3,8 +3,10 @@
 It runs no threads and keeps no database open, so that it is always safe to fork.
 """
 
+import codecs
 import contextlib
 import gc
+import importlib
 import logging
 import os
 import secrets
@@ -13,16 +15,20 @@ import socket
 import time
 from collections.abc import Callable
 
+import dns.asyncbackend
+import dns.rdata
+
 from hdns.addresses import Endpoint
 from hdns.config import Config
 from hdns.errors import HdnsError, UnreachableError
 from hdns.server import system
+from hdns.server.core import best_core
 from hdns.server.counters import Counters
 from hdns.server.loading import Setup, load_setup
 from hdns.server.primary import settle_serial
 from hdns.server.rate_limit import shared_buckets
 from hdns.server.worker import DRAIN_SECONDS, Shared, run_worker
-from hdns.store import Store
+from hdns.store.reader import impatient_store
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +50,7 @@ class Supervisor:
             system.bind(Endpoint.parse(server.metrics, 9153), socket.SOCK_STREAM) if server.metrics else None
         )
         if server.user:
+            _import_ahead(config)
             system.become(server.user)
         self.setup = load_setup(config)
         self._shared = Shared(
@@ -133,12 +140,23 @@ class Supervisor:
             os.kill(pid, number)
 
 
+def _import_ahead(config: Config) -> None:
+    """Import what would be imported on first use: the new user may not be able to read where Python is."""
+    for encoding in ("utf-8-sig", "utf-16", "unicode_escape", "idna"):
+        codecs.lookup(encoding)
+    dns.rdata.load_all_types(disable_dynamic_load=False)
+    dns.asyncbackend.get_backend("asyncio")
+    importlib.import_module("hdns.server.metrics")
+    best_core()
+    load_setup(config, make_keys=False)
+
+
 def _settle_serials(setup: Setup) -> None:
     """So that the first answer has the right serial. If it fails, the first worker keeps trying."""
     stored = [zone for zone in setup.zones if not zone.config.upstream]
     for db in {zone.config.db for zone in stored}:
         with contextlib.suppress(HdnsError):
-            settle_serial(Store(db), (zone for zone in stored if zone.config.db == db))
+            settle_serial(impatient_store(db), (zone for zone in stored if zone.config.db == db))
 
 
 def _say_ready(pipe: int) -> None:

@@ -94,6 +94,8 @@ class Worker:
         on_ready()
 
         await self._stop.wait()
+        if self._primary:
+            self._primary.stop()
         for server in servers:
             server.close()
         await asyncio.sleep(0.05)  # for the queries that have already arrived
@@ -107,6 +109,8 @@ class Worker:
 
     def _every(self, seconds: float, chore: Callable[[], None]) -> None:
         def run() -> None:
+            if self._stop.is_set():
+                return
             self._every(seconds, chore)  # first, so that a failure does not end the series
             chore()
 
@@ -119,6 +123,8 @@ class Worker:
             self._responder.core.forget()
 
     def _reload(self) -> None:
+        if self._stop.is_set():
+            return
         try:
             self._switch(self._shared.load())
         except HdnsError as error:

@@ -24,6 +24,7 @@ class Database:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         text = os.fspath(location)
         self.name = without_passwords(text)
+        self.read_wait = WRITE_LOCK_SECONDS  # a reader meets a lock only in odd cases, such as a restore
         self.path = None if "://" in text else Path(text).absolute()
         url = None if self.path else self._parse(text)
         if url and url.get_backend_name() == "sqlite":
@@ -80,7 +81,7 @@ class Database:
     @contextlib.contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         """One consistent view, which no writer waits for."""
-        with self._translated(), self.connect() as connection:
+        with self._translated(), self.connect(wait=self.read_wait) as connection:
             connection.exec_driver_sql("BEGIN" if self.path else "BEGIN ISOLATION LEVEL REPEATABLE READ")
             yield connection
 

@@ -31,6 +31,13 @@ _TEMPLATES = "SELECT handle FROM hdns_records WHERE has_template = {true}"
 _Rows = list[tuple[Any, ...]]
 
 
+def impatient_store(db: str) -> Store:
+    """A server would rather fail and try again than wait for a lock."""
+    store = Store(db)
+    store.database.read_wait = 0.2
+    return store
+
+
 class _SQLite:
     """Keeps one read transaction open between polls, which halves the cost of a look-up.
 

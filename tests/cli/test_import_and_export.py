@@ -87,7 +87,7 @@ def test_an_export_to_a_full_disk_fails(run):
         result = subprocess.run([*HDNS, "export"], stdout=full, stderr=subprocess.PIPE, text=True)
     assert (result.returncode, result.stderr) == (
         3,
-        "hdns: the export is incomplete: No space left on device\n",
+        "hdns: the output is incomplete: No space left on device\n",
     )
 
 

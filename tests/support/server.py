@@ -20,8 +20,8 @@ HDNS = [sys.executable, "-m", "hdns"]
 ZONE = dns.name.from_text("handle.pid.")
 
 
-def hdns(*args, input=None, **options):
-    command = [*HDNS, *map(str, args)]
+def hdns(*args, input=None, prefix=(), **options):
+    command = [*prefix, *HDNS, *map(str, args)]
     return subprocess.run(command, input=input or "", capture_output=True, text=True, timeout=120, **options)
 
 
@@ -88,5 +88,8 @@ def serve(folder, records=(), config="", args=(), *, host="127.0.0.1", port=None
     with running(command, folder / "hdns.log", cwd=folder, env=env) as server.process:
         wait_until(lambda: "Try: " in server.log or server.process.poll() is not None, 60, "hdns to start")
         assert server.process.poll() is None, server.log
-        yield server
+        try:
+            yield server
+        finally:
+            print(server.log)  # pytest shows it if the test fails
     assert "Traceback" not in server.log, server.log

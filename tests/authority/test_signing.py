@@ -1,0 +1,113 @@
+import time
+
+import dns.dnssec
+import dns.name
+import dns.rdatatype
+import pytest
+
+from hdns.authority import signing
+from tests.authority.test_zone import RECORDS, ZONE
+from tests.support.local import local, outcome, zone_file
+from tests.support.server import ZONE as APEX
+
+DO, CO = 0x8000, 0x4000
+LONGEST = ".".join(["a" * 63] * 3 + ["b" * 50])
+
+
+@pytest.fixture(scope="module", params=["ecdsa-p256", "ed25519"])
+def server(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("signing")
+    config = (
+        zone_file(folder, ZONE + "99 NS ns.example.")
+        + f"dnssec = 'keys'\ndnssec_algorithm = '{request.param}'"
+    )
+    with local(folder, RECORDS, config) as server:
+        yield server
+
+
+def validated(server, name, rdtype, flags=DO, now=None):
+    """The reply, once dnspython has validated every RRset that the zone is authoritative for."""
+    reply = server.ask(name, rdtype, ednsflags=flags, now=now)
+    keys = {APEX: server.ask("handle.pid.", "DNSKEY").answer[0]}
+    for section in (reply.answer, reply.authority):
+        for rrset in section:
+            if rrset.rdtype != 46 and (rrset.rdtype != 2 or rrset.name == APEX):
+                dns.dnssec.validate(
+                    rrset, reply.find_rrset(section, rrset.name, 1, 46, rrset.rdtype), keys, now=now
+                )
+    return reply
+
+
+@pytest.mark.parametrize(
+    ("name", "rdtype"),
+    [
+        *(("handle.pid.", rdtype) for rdtype in ("SOA", "NS", "DNSKEY", "CDS", "CDNSKEY", "NSEC", "ANY")),
+        ("A.t1.21", "TXT"),
+        ("a.t1.21", "URI"),
+        ("_p2.many.t1.21", "TXT"),
+        ("www", "TXT"),
+        ("dangling", "TXT"),
+        ("deep.empty", "MX"),
+        ("42.2027", "DS"),
+    ],
+)
+def test_answers_validate(server, name, rdtype):
+    assert outcome(validated(server, name, rdtype)) == "answer"
+    assert not any(rrset.rdtype == 46 for rrset in server.ask(name, rdtype).answer)
+
+
+@pytest.mark.parametrize(
+    ("name", "rdtype", "expected", "following", "types"),
+    [
+        ("a.t1.21", "A", "NODATA", "\\000.a.t1.21", "TXT RRSIG NSEC URI"),
+        ("no-locator.t1.21", "URI", "NODATA", "\\000.no-locator.t1.21", "TXT RRSIG NSEC"),
+        ("shadowed.t1.21", "A", "NODATA", "\\000.shadowed.t1.21", "TXT RRSIG NSEC URI"),
+        ("t1.21", "A", "NODATA", "\\000.t1.21", "RRSIG NSEC"),
+        ("absent", "TXT", "NODATA", "\\000.absent", "RRSIG NSEC NXNAME"),
+        ("*", "TXT", "NODATA", "\\000.*", "RRSIG NSEC NXNAME"),
+        ("handle.pid.", "TXT", "NODATA", "\\000", "NS SOA RRSIG NSEC DNSKEY CDS CDNSKEY"),
+        ("99", "DS", "NODATA", "99\\000", "NS RRSIG NSEC"),
+        ("x.99", "TXT", "referral", "99\\000", "NS RRSIG NSEC"),
+        (LONGEST, "TXT", "NODATA", "a" * 62 + "b" + LONGEST[63:], "RRSIG NSEC NXNAME"),
+    ],
+)
+def test_denials_have_the_names_true_types(server, name, rdtype, expected, following, types):
+    reply = validated(server, name, rdtype)
+    (nsec,) = [rrset[0] for rrset in reply.authority if rrset.rdtype == 47]
+    assert outcome(reply) == expected
+    assert nsec.to_text().replace("TYPE128", "NXNAME") == f"{following}.handle.pid. {types}"
+
+
+def test_nxdomain_for_clients_that_do_not_set_do_or_that_set_co(server):
+    plain, compact = server.ask("absent"), validated(server, "absent", "TXT", DO | CO)
+    assert (outcome(plain), [rrset.rdtype for rrset in plain.authority]) == ("NXDOMAIN", [6])
+    assert (outcome(compact), compact.ednsflags) == ("NXDOMAIN", DO | CO)
+    assert outcome(validated(server, "t1.21", "TXT", DO | CO)) == "NODATA"
+
+
+def test_a_signed_delegation_carries_its_ds(server):
+    assert [rrset.rdtype.name for rrset in validated(server, "x.42.2027", "TXT").authority] == [
+        "NS",
+        "DS",
+        "RRSIG",
+    ]
+
+
+def test_cds_is_the_ds_of_the_key(server):
+    dnskey, cds = (server.ask("handle.pid.", rdtype).answer[0][0] for rdtype in ("DNSKEY", "CDS"))
+    expected = dns.dnssec.make_ds(APEX, dnskey, "SHA256").to_text()
+    assert cds.to_text() == expected
+    assert server.setup.zones[0].keys.ds_line().lower() == f"handle.pid. 3600 in ds {expected}"
+
+
+def test_signatures_are_backdated_reused_and_renewed_also_in_the_packet_cache(server):
+    def signature(at):
+        return validated(server, "1.30", "TXT", now=at).answer[1][0]
+
+    start = int(time.time())
+    first = signature(start)
+    assert first.inception <= start - 3600
+    assert signature(start + 7200) == first
+    for days in (2, 13, 40):
+        now = start + days * 86_400
+        assert signature(now).expiration > now + signing.VALIDITY - signing.RENEWAL

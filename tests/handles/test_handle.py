@@ -1,0 +1,62 @@
+import pytest
+
+from hdns.errors import InvalidError
+from hdns.handles import Handle, Value
+
+
+def test_only_ascii_letters_fold():
+    assert Handle("21.T1/Straße") == Handle("21.t1/STRAßE")
+    assert hash(Handle("1/A")) == hash(Handle("1/a"))
+    assert Handle("1/Ä") != Handle("1/ä")
+    assert Handle("1/\u00e9") != Handle("1/e\u0301")
+
+
+def test_splits_at_the_first_slash():
+    handle = Handle("10.5555/data/v1/")
+    assert (handle.prefix, handle.suffix) == ("10.5555", "data/v1/")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("abc", "no slash"),
+        ("/a", "prefix is empty"),
+        ("1/", "suffix is empty"),
+        ("1..2/a", "empty segment"),
+        ("1./a", "empty segment"),
+        ("1/\udcff", "UTF-8"),
+        ("1/" + "a" * 5000, "limit"),
+    ],
+)
+def test_what_is_no_handle_is_refused_with_its_cause(text, cause):
+    with pytest.raises(InvalidError, match=cause):
+        Handle(text)
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (" 10.1/a%20b\r\n", "10.1/a%20b"),
+        ("hdl:10.1/a%20b", "10.1/a b"),
+        ("DOI: 10.1/a", "10.1/a"),
+        ("info:hdl/10.1/a", "10.1/a"),
+        ("https://doi.org/10.1/a%23b?noredirect#top", "10.1/a#b"),
+        ("http://dx.doi.org/10.1/3.0.CO;2-#", "10.1/3.0.CO;2-#"),
+        ("hdl.handle.net/cnri.dlib/a+b", "cnri.dlib/a+b"),
+        ("https://pid.example.org:8000/api/handles/21.T1/a", "21.T1/a"),
+    ],
+)
+def test_reads_what_people_type(typed, meant):
+    assert str(Handle.parse(typed)) == meant
+
+
+def test_an_ordinary_url_is_not_taken_for_a_handle():
+    with pytest.raises(InvalidError, match="is a URL"):
+        Handle.parse("https://example.org/about/us")
+
+
+@pytest.mark.parametrize("field", ["index", "ttl", "timestamp"])
+@pytest.mark.parametrize("number", [-1, 2**32])
+def test_a_value_refuses_numbers_that_the_protocol_cannot_carry(field, number):
+    with pytest.raises(InvalidError, match=field):
+        Value(**{"index": 1, "type": "URL", "data": b"", field: number})

@@ -1,0 +1,159 @@
+"""BIND, Knot and NSD as secondaries, from the printed configurations."""
+
+import contextlib
+import shutil
+import time
+
+import dns.dnssec
+import dns.exception
+import pytest
+
+from hdns.handles import Value
+from hdns.store import Store
+from tests.authority.test_zone import RECORDS, ZONE
+from tests.support.handle_server import lab_records
+from tests.support.local import ZONE_HEAD, lines, outcome, record, zone_file
+from tests.support.peers import delv, secondary
+from tests.support.programs import free_port, wait_until
+from tests.support.server import ask, hdns, name_of, serve, texts
+
+HOST, PRIMARY = "127.0.0.1", "127.0.0.7"  # BIND listens only on an interface's own address
+AWKWARD = [
+    *RECORDS,
+    *lab_records("a")[:16],
+    *lab_records("b"),
+    record("2027/-x-"),
+    record("2027/xn--a"),
+    record("2027/*"),
+    record("1/250", *(Value(index, "URL", b"x:%d" % index) for index in range(250))),
+    record("1/32k", NOTE="x" * 32_768),
+]
+
+
+def primary_config(folder, port, extra=""):
+    assert hdns("tsig-key", folder / "key").returncode == 0
+    return f"allow_transfer = '{HOST}'\ntsig_key = 'key'\nnotify = '{HOST}:{port}'\n{extra}\n"
+
+
+def wait_for(port, name, expected, rdtype="TXT", seconds=20):
+    def is_there():
+        with contextlib.suppress(dns.exception.Timeout, OSError):
+            reply = ask(HOST, port, name, rdtype)
+            return (outcome(reply) if isinstance(expected, str) else texts(reply)) == expected
+        return False
+
+    wait_until(is_there, seconds, f"{expected} at {name}")
+
+
+def gist(reply):
+    """All of a reply, less the NS and addresses that a server may add to an answer."""
+    return (
+        outcome(reply),
+        lines(reply.answer),
+        [] if reply.answer else lines(reply.authority + reply.additional),
+    )
+
+
+@pytest.mark.parametrize("software", ["bind", "knot", "nsd"])
+def test_a_secondary_answers_as_hdns_does_and_follows_by_ixfr(tmp_path, software):
+    port, own_port = free_port(), free_port()
+    config = primary_config(
+        tmp_path, port, zone_file(tmp_path, ZONE) + "full_view = true\nwithhold = 'email'"
+    )
+    store = Store(tmp_path / "hdns.db")
+
+    def follows(name, expected):
+        began = time.monotonic()
+        wait_for(port, name, expected, seconds=10)  # far less than the SOA's refresh, so by NOTIFY
+        print(f"{software} was current after {time.monotonic() - began:.2f} s")
+
+    with contextlib.ExitStack() as stack:
+        with serve(tmp_path, AWKWARD, config, host=PRIMARY, port=own_port) as server:
+            stack.enter_context(secondary(software, server, HOST, port))
+            wait_for(port, "a.t1.21.handle.pid.", "answer")
+            names = {
+                "www.handle.pid.",
+                "empty.handle.pid.",
+                "gqza._x.2027.handle.pid.",
+                "_x.2027.handle.pid.",
+            }
+            for name in (name_of(one.handle) for one in AWKWARD):
+                names |= {front + name for front in ("", "_p2.", "_p4.", "_r.", "_p3._r.", "x.")}
+                names |= {name.split(".", count)[-1] for count in range(name.count(".") - 1)}
+            for name in names:
+                for rdtype in ("TXT", "URI", "A")[: 1 if name[0] in "_x" else 3]:
+                    assert gist(ask(HOST, port, name, rdtype)) == gist(server.ask(name, rdtype)), (
+                        name,
+                        rdtype,
+                    )
+
+            store.put(*(record(f"5.new/{number}", V="1") for number in range(200)))
+            follows("199.new.5.handle.pid.", [b"V=1"])
+            store.put(record("5.new/199", V="2"), record("1/250", V="short now"))
+            follows("199.new.5.handle.pid.", [b"V=2"])
+            store.delete("5.new/199")
+            follows("199.new.5.handle.pid.", "NXDOMAIN")
+            assert (server.log.count("sent AXFR"), server.log.count("sent IXFR")) == (1, 3)
+        store.put(record("5.new/while-down", V="3"))
+        with serve(tmp_path, None, config, host=PRIMARY, port=own_port) as server:
+            follows("while-down.new.5.handle.pid.", [b"V=3"])
+            assert (server.log.count("sent AXFR"), server.log.count("sent IXFR")) == (0, 1)
+            assert outcome(ask(HOST, port, "_p2.250.1.handle.pid.")) == "NXDOMAIN"
+
+
+@pytest.mark.parametrize("software", ["bind", "knot"])
+def test_a_new_prefix_reaches_a_secondary_through_the_catalog(tmp_path, software):
+    port = free_port()
+    config = primary_config(tmp_path, port, "catalog = 'catalog.invalid'")
+    with (
+        serve(tmp_path, [record("1/a", V="1"), record("2/a", V="2")], config + "prefix = ['1']") as server,
+        secondary(software, server, HOST, port),
+    ):
+        wait_for(port, "a.1.handle.pid.", [b"V=1"])
+        assert outcome(ask(HOST, port, "a.2.handle.pid.")) == "REFUSED"
+        server.config.write_text(config + "prefix = ['1', '2']")
+        server.reload()
+        wait_for(port, "a.2.handle.pid.", [b"V=2"], seconds=40)
+
+
+def test_a_secondary_that_is_ahead_of_a_restored_store_is_overtaken(tmp_path):
+    port, own_port = free_port(), free_port()
+    config = primary_config(tmp_path, port)
+    with contextlib.ExitStack() as stack:
+        with serve(
+            tmp_path, [record("1/a", V="in the backup")], config, host=PRIMARY, port=own_port
+        ) as server:
+            pass
+        shutil.copy(server.db, tmp_path / "backup")
+        Store(server.db).settle_serial({}, int(time.time()) + 10**6)
+        with serve(tmp_path, [record("1/a", V="lost")], config, host=PRIMARY, port=own_port) as server:
+            stack.enter_context(secondary("knot", server, HOST, port))
+            wait_for(port, "a.1.handle.pid.", [b"V=lost"])
+        for path in tmp_path.glob("hdns.db*"):  # as on a new machine
+            path.unlink()
+        shutil.copy(tmp_path / "backup", server.db)
+        with serve(tmp_path, None, config, host=PRIMARY, port=own_port):
+            wait_for(port, "a.1.handle.pid.", [b"V=in the backup"])
+
+
+@pytest.mark.parametrize("software", ["bind", "knot"])
+def test_a_hidden_primary_with_a_secondary_that_signs(tmp_path, software):
+    port = free_port()
+    (tmp_path / "zone").write_text(ZONE_HEAD.replace("127.0.0.1", HOST))
+    config = primary_config(tmp_path, port, "zone_file = 'zone'\nsecondaries_sign = true")
+    with (
+        serve(tmp_path, [record("1/a", V="1")], config, host=PRIMARY) as server,
+        secondary(software, server, HOST, port),
+    ):
+        wait_for(port, "handle.pid.", "answer", "DNSKEY")
+        Store(server.db).put(record("1/a", V="2"))
+        wait_for(port, "a.1.handle.pid.", [b"V=2"])
+        (key,) = [key for key in ask(HOST, port, "handle.pid.", "DNSKEY").answer[0] if key.flags & 1]
+        ds = f"handle.pid. 0 IN DS {dns.dnssec.make_ds('handle.pid.', key, 'SHA256')}"
+        for name in ("a.1.handle.pid.", "absent.1.handle.pid."):
+            wait_until(lambda name=name: "fully validated" in delv(tmp_path, HOST, port, ds, name, "TXT"))
+        both = ["--server", f"{HOST}:{port}", "--server", server.address]
+        assert hdns("check", "--config", server.config, *both[:2], cwd=tmp_path).returncode == 0
+        assert (
+            f"not at {server.address}" in hdns("check", "--config", server.config, *both, cwd=tmp_path).stderr
+        )

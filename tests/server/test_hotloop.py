@@ -1,0 +1,85 @@
+"""The compiled loop against the Python one, byte for byte."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import sysconfig
+import time
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hdns.authority.query import is_query, read_common
+from tests.support.local import local, zone_file
+from tests.support.packets import RECORDS, ZONE_LINES, packets
+from tests.support.paths import ROOT
+from tests.support.programs import require, unavailable
+
+
+def test_the_compiled_loop_sends_what_python_would(compiled_core, tmp_path):
+    with (
+        local(tmp_path, RECORDS, zone_file(tmp_path, ZONE_LINES)) as server,
+        socket.socket(type=socket.SOCK_DGRAM) as listener,
+        socket.socket(type=socket.SOCK_DGRAM) as client,
+        socket.socket(type=socket.SOCK_DGRAM) as never_readable,
+    ):
+        listener.bind(("127.0.0.1", 0))
+        client.connect(listener.getsockname())
+        client.setblocking(False)
+
+        @settings(max_examples=250)
+        @given(st.lists(packets, min_size=1, max_size=12), st.booleans())
+        def check(batch, cold):
+            if cold:
+                server.core.forget()
+            handed, start = [], int(time.time())
+            for packet in batch:
+                client.send(packet)
+            server.core.run(
+                [listener.fileno()],
+                never_readable.fileno(),
+                0,
+                server.responder.answer_all,
+                lambda *what: handed.append(what),
+            )
+            common = [packet for packet in batch if is_query(packet) and read_common(packet)]
+            rare = [packet for packet in batch if is_query(packet) and packet not in common]
+            assert handed == [(listener.fileno(), packet, [], client.getsockname()) for packet in rare]
+            replies = [client.recv(2000) for _ in common]
+            seconds = range(start, int(time.time()) + 1)  # a cookie holds the time
+            for packet in common:
+                assert any(server.respond(packet, tcp=False, now=now) in replies for now in seconds)
+
+        check()
+
+
+def test_the_compiled_loop_under_the_address_sanitizer(compiled_core, tmp_path):
+    compiler = require("gcc")
+    runtime = subprocess.check_output([compiler, "-print-file-name=libasan.so"], text=True).strip()
+    if not runtime.startswith("/"):
+        unavailable("gcc has no AddressSanitizer")
+    for name in ("hdns", "tests"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.so", "data"))
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    flags = (
+        "-shared -fPIC -g -O1 -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all"
+    )
+    include, module = sysconfig.get_path("include"), "hdns/server/_hotloop.so"
+    subprocess.run(
+        [compiler, *flags.split(), "-isystem", include, "hdns/server/hotloop/module.c", "-o", module],
+        cwd=tmp_path,
+        check=True,
+    )
+    script = f"""
+import sys, pytest, hdns.server._hotloop as loop
+assert loop.__file__.startswith({str(tmp_path)!r})
+files = ["tests/server/test_core.py", "tests/server/test_hotloop.py"]
+sys.exit(pytest.main(["-q", *files, "-k", "not sanitizer and not [Python"]))
+"""
+    env = os.environ | {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
+    result = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=env, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
