@@ -10,6 +10,7 @@ hot_loop = Extension(
     "hdns.server._hotloop",
     sources=[str(FOLDER / "module.c")],
     depends=sorted(map(str, FOLDER.glob("*.h"))),
+    extra_compile_args=["-O2"],  # a CFLAGS in the environment replaces Python's own
     optional=True,
 )
 setup(ext_modules=[hot_loop] if sys.platform == "linux" else [])

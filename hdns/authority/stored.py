@@ -43,8 +43,8 @@ class StoredContents(StoreSerial):
         needs_records: bool,
     ) -> None:
         super().__init__(reader)
-        self._apex, self._policy, self._templates = apex, policy, templates
-        self._uses_ready_rdata = policy.has_default_rdata and not needs_records
+        self._apex, self.policy, self._templates = apex, policy, templates
+        self.uses_ready_rdata = policy.has_default_rdata and not needs_records
         self._moved = {exact: cut for cut, exact in names_for_cuts(cuts).items()}
         self._above_moved: dict[bytes, list[bytes]] = {}
         for exact, cut in self._moved.items():
@@ -54,28 +54,32 @@ class StoredContents(StoreSerial):
         self._rule_keys: set[bytes] = set()
         self._above_rules: set[bytes] = set()
 
+    @property
+    def has_rules(self) -> bool:
+        return bool(self._templates.configured or self.reader.template_prefixes)
+
     def find(self, key: bytes, now: float) -> Node | None:
         base, full, page = split_view(key)
         if base == self._apex:  # that handle belongs to the parent zone
             return None
         has_below = False
         moved = self.reader.record(self._moved[base]) if base in self._moved else None
-        if moved and (node := record_node(moved, self._policy, full, page)):
+        if moved and (node := record_node(moved, self.policy, full, page)):
             return node
-        if self._uses_ready_rdata and not full:
+        if self.uses_ready_rdata and not full:
             if row := self.reader.first(base):
                 if row[0] == base:
-                    return publication_node(decode_publication(row[1]), self._policy, page)
+                    return publication_node(decode_publication(row[1]), self.policy, page)
                 has_below = True
         else:
             for found, record in self.reader.records(base):
-                if published_values(record, self._policy):
+                if published_values(record, self.policy):
                     if found == base:
-                        return record_node(record, self._policy, full, page)
+                        return record_node(record, self.policy, full, page)
                     has_below = True
                     break
-        if self._templates.configured or self.reader.template_prefixes:
-            if node := record_node(self._by_rule(base), self._policy, full, page):
+        if self.has_rules:
+            if node := record_node(self._by_rule(base), self.policy, full, page):
                 return node
             has_below = has_below or self._may_have_composed_below(base)
         if base in self._above_moved:
@@ -84,7 +88,7 @@ class StoredContents(StoreSerial):
 
     def _is_published(self, key: bytes) -> bool:
         record = self.reader.record(key)
-        return bool(record and published_values(record, self._policy))
+        return bool(record and published_values(record, self.policy))
 
     def _by_rule(self, key: bytes) -> Record | None:
         handle = key_to_handle(key)

@@ -81,6 +81,10 @@ class Zone:
                 return self._positive(name, chain, node, signer, now, self.contents.keep)
             owner = rrset.rdatas[0]
 
+    def plain_denial(self, name_length: int, rcode: int) -> bytes:
+        head = HEAD.pack(True, rcode, 0, 1, 0, wire.NO_EXTENDED_ERROR, self.contents.keep)
+        return head + wire.pointer_to(wire.QUESTION_AT + name_length - len(self.apex)) + self._negative_soa
+
     def _delegation(self, key: bytes, now: float) -> Delegation | None:
         for above in ancestors(key):
             if above in self.cuts:
@@ -188,8 +192,7 @@ class Zone:
         exists = node or (signer and not dnssec & wire.COMPACT_OK)
         rcode, keep = wire.NOERROR if exists else wire.NXDOMAIN, self.contents.keep
         if not chain and not signer and (not node or node.remaining is None):  # nearly every denial
-            apex = wire.pointer_to(wire.QUESTION_AT + len(name) - len(self.apex))
-            return HEAD.pack(True, rcode, 0, 1, 0, wire.NO_EXTENDED_ERROR, keep) + apex + self._negative_soa
+            return self.plain_denial(len(name), rcode)
         soa = self.ordinary[self.apex_key][SOA]
         authority = [(self.apex, RRset(SOA, self._denial_ttl(node), soa.rdatas, soa.ttl))]
         if signer:

@@ -4,13 +4,10 @@ import hashlib
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import dns.name
 import msgspec
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519, utils
 
 from hdns.config import Algorithm
 from hdns.errors import InvalidError
@@ -18,59 +15,21 @@ from hdns.files import read_text
 from hdns.keys.private_files import write_private
 from hdns.mapping.names import parse_name
 
+if TYPE_CHECKING:  # imported on use, since an unsigned server starts faster without cryptography
+    from hdns.keys.signing_key import Key
+
 DNSKEY_TTL = 3600
 SUFFIX = "keys.json"
 
 Stage = Literal["steady", "started", "switched", "retiring"]
 
-_ZONE_AND_ENTRY_POINT, _PROTOCOL, _SHA256 = 257, 3, 2
-_ECDSA = ec.ECDSA(hashes.SHA256())
-
-
-class Key:
-    """Signs the whole zone, its DNSKEY RRset included."""
-
-    def __init__(self, private: object) -> None:
-        # dns.dnssec could make these, but importing it is slow and prints warnings about DSA.
-        self.algorithm: Algorithm
-        if isinstance(private, ed25519.Ed25519PrivateKey):
-            self.algorithm, self.number, public = "ed25519", 15, private.public_key().public_bytes_raw()
-        elif isinstance(private, ec.EllipticCurvePrivateKey) and isinstance(private.curve, ec.SECP256R1):
-            point = private.public_key().public_numbers()
-            self.algorithm, self.number, public = (
-                "ecdsa-p256",
-                13,
-                point.x.to_bytes(32) + point.y.to_bytes(32),
-            )
-        else:
-            raise ValueError("neither P-256 nor Ed25519")
-        self._private = private
-        self.dnskey = _ZONE_AND_ENTRY_POINT.to_bytes(2) + bytes([_PROTOCOL, self.number]) + public
-        total = (sum(self.dnskey[::2]) << 8) + sum(self.dnskey[1::2])
-        self.tag = total + (total >> 16) & 0xFFFF  # RFC 4034 appendix B
-
-    @classmethod
-    def generate(cls, algorithm: Algorithm) -> "Key":
-        is_ed25519 = algorithm == "ed25519"
-        return cls(
-            ed25519.Ed25519PrivateKey.generate() if is_ed25519 else ec.generate_private_key(ec.SECP256R1())
-        )
-
-    def sign(self, data: bytes) -> bytes:
-        if isinstance(self._private, ed25519.Ed25519PrivateKey):
-            return self._private.sign(data)
-        r, s = utils.decode_dss_signature(self._private.sign(data, _ECDSA))
-        return r.to_bytes(32) + s.to_bytes(32)
-
-    def to_pem(self) -> str:
-        form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        return self._private.private_bytes(*form).decode()
+_SHA256 = 2
 
 
 @dataclass(frozen=True)
 class KeySet:
     zone: dns.name.Name
-    keys: tuple[Key, ...]  # the old one first
+    keys: tuple["Key", ...]  # the old one first
     stage: Stage
     since: int
 
@@ -79,7 +38,7 @@ class KeySet:
         return f"{self.stage}, " + " and ".join(f"key {key.tag} ({key.algorithm})" for key in self.keys)
 
     @property
-    def for_parent(self) -> Key:
+    def for_parent(self) -> "Key":
         """The key whose DS the parent zone should hold now."""
         return self.keys[0 if self.stage == "started" else -1]
 
@@ -108,11 +67,13 @@ def key_path(folder: Path, zone: dns.name.Name) -> Path:
 
 
 def load(path: Path) -> KeySet:
+    from hdns.keys.signing_key import Key
+
     text = read_text(path)
     try:
         file = msgspec.json.decode(text, type=_File)
-        keys = tuple(Key(serialization.load_pem_private_key(pem.encode(), None)) for pem in file.keys)
-    except (ValueError, TypeError, msgspec.DecodeError, UnsupportedAlgorithm):
+        keys = tuple(map(Key.from_pem, file.keys))
+    except (ValueError, msgspec.DecodeError):
         raise InvalidError(f"{path}: damaged, or from a newer hdns: restore it from a backup") from None
     return KeySet(parse_name(file.zone), keys, file.stage, file.since)
 
@@ -134,6 +95,8 @@ def save(folder: Path, keys: KeySet, *, replace: bool) -> None:
 
 
 def generate(zone: dns.name.Name, algorithm: Algorithm) -> KeySet:
+    from hdns.keys.signing_key import Key
+
     return KeySet(zone, (Key.generate(algorithm),), "steady", int(time.time()))
 
 

@@ -9,7 +9,8 @@ from datetime import UTC, datetime
 
 from hdns.config import Algorithm
 from hdns.errors import InvalidError
-from hdns.keys.dnssec import DNSKEY_TTL, Key, KeySet, Stage
+from hdns.keys.dnssec import DNSKEY_TTL, KeySet, Stage
+from hdns.keys.signing_key import Key
 
 SWITCH_WAIT = 2 * DNSKEY_TTL  # the old DNSKEY RRset leaves the caches, with as long again to spare
 FINISH_WAIT = 2 * 86_400  # so do the old DS, and answers that only the old key signed

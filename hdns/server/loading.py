@@ -216,7 +216,7 @@ def _delegate(child: ZoneSetup, zones: dict[bytes, ZoneSetup]) -> None:
     """Give a zone's parent the NS records that it lacks, so that its secondaries see the cut too."""
     name = child.wire_name
     parent = next((zones[name[at:]] for at in wire.label_starts(name)[1:] if name[at:] in zones), None)
-    if not parent or child.is_catalog or wire.NS in parent.records.get(name, {}):
+    if not parent or wire.NS in parent.records.get(name, {}):
         return
     servers = parent.records.setdefault(name, {})[wire.NS] = child.records[name][wire.NS]
     for server in servers.rdatas:

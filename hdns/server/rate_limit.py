@@ -27,12 +27,12 @@ class RateLimiter:
         self._exempt = [(len(start), len(start) * 8 - bits, int.from_bytes(start)) for start, bits in exempt]
 
     def admit(self, address: bytes, answer: bytes, now: int) -> int:
+        if not self._rate:
+            return SEND
         number = int.from_bytes(address)
         for size, free_bits, start in self._exempt:
             if size == len(address) and not (number ^ start) >> free_bits:
                 return SEND
-        if not self._rate:
-            return SEND
         # The name is no part of the key: an attacker could walk through a million handles.
         digest = hash(address[: _NETWORK_BYTES[len(address)]] + _kind(answer))
         at, tag, now = digest % BUCKETS * _FIELDS, digest >> 32, now % 2**31

@@ -100,14 +100,10 @@ class Responder:
 
     def answer_all(self, questions: list[bytes], now: float) -> list[bytes | None]:
         """For the compiled loop. Where the result is None, it brings the whole packet to `respond`."""
-        answer = self.service.zones.answer
-        answers: list[bytes | None] = []
-        for question in questions:
-            try:
-                answers.append(answer(question, now))
-            except Exception:
-                answers.append(None)
-        return answers
+        try:
+            return self.service.batches.answer_all(questions, now)
+        except Exception:  # `respond` finds the one at fault, and logs it
+            return [None] * len(questions)
 
     def _decide(
         self, query: Query, tsig: Transaction | None, asker: Asker, host: str, now: float, tcp: bool

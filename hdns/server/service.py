@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Hashable
 
+from hdns.authority.batch import Batches
 from hdns.authority.contents import Contents
 from hdns.authority.live import LiveContents
 from hdns.authority.nearest import Nearest
@@ -17,6 +18,9 @@ from hdns.server.loading import Setup, ZoneSetup
 from hdns.sources.cache import FETCH_SECONDS, RecordCache
 from hdns.sources.source import Source
 from hdns.store.reader import Reader, impatient_store
+
+POLL_SECONDS = 0.1
+SETTLE_SECONDS = 0.25  # by then every worker has seen what one has
 
 
 class Service:
@@ -33,6 +37,7 @@ class Service:
         self._caches: dict[Hashable, tuple[Source, RecordCache]] = {}
         self._previous, self._observe = previous, observe
         self.zones = Zones([self._zone(zone) for zone in setup.zones])
+        self.batches = Batches(self.zones)
         self._previous = None
 
     def poll(self) -> bool:

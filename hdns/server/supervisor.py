@@ -146,7 +146,8 @@ def _import_ahead(config: Config) -> None:
         codecs.lookup(encoding)
     dns.rdata.load_all_types(disable_dynamic_load=False)
     dns.asyncbackend.get_backend("asyncio")
-    importlib.import_module("hdns.server.metrics")
+    for module in ("server.metrics", "server.notify", "keys.signing_key"):
+        importlib.import_module(f"hdns.{module}")
     best_core()
     load_setup(config, make_keys=False)
 

@@ -17,7 +17,7 @@ TCP_BACKLOG = 512
 RECEIVE_BUFFER = 4 * 1024 * 1024  # rides out a pause of some tens of milliseconds
 
 # Linux's numbers, which Python 3.11 does not name.
-_IP_PKTINFO, _SO_RCVBUFFORCE = 8, 33
+_IP_PKTINFO, _IP_MTU_DISCOVER, _IP_PMTUDISC_PROBE, _SO_RCVBUFFORCE = 8, 10, 3, 33
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,9 @@ def _prepare_udp(udp: socket.socket, endpoint: Endpoint) -> None:
     for name in (socket.SO_RCVBUF, _SO_RCVBUFFORCE) if is_linux else (socket.SO_RCVBUF,):
         with contextlib.suppress(OSError):
             udp.setsockopt(socket.SOL_SOCKET, name, RECEIVE_BUFFER)
+    if is_linux and not endpoint.is_ipv6:
+        # Replies are small enough for any path. A forged ICMP message must not get them fragmented.
+        udp.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_PROBE)
     if not ipaddress.ip_address(endpoint.host).is_unspecified:
         return
     if not is_linux:

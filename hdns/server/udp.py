@@ -1,7 +1,6 @@
 """DNS over UDP, by the compiled loop or its equal in Python."""
 
 import asyncio
-import contextlib
 import selectors
 import socket
 import time
@@ -99,6 +98,12 @@ class Udp:
             self._tasks.start(later(pending))
 
     def _send(self, descriptor: int, reply: object, ancillary: _Ancillary, peer: Any) -> None:
-        if isinstance(reply, bytes):
-            with contextlib.suppress(OSError):  # a full buffer or an address that cannot be reached
+        if not isinstance(reply, bytes):
+            return
+        try:
+            if ancillary:
                 self._sockets[descriptor].sendmsg([reply], ancillary, 0, peer)
+            else:
+                self._sockets[descriptor].sendto(reply, peer)
+        except OSError:  # a full buffer, or an address that cannot be reached
+            pass

@@ -16,9 +16,9 @@ from hdns.errors import HdnsError
 from hdns.server.core import best_core
 from hdns.server.counters import Counters, count_fetch
 from hdns.server.loading import Setup
-from hdns.server.primary import POLL_SECONDS, Primary
+from hdns.server.primary import Primary
 from hdns.server.responder import Responder
-from hdns.server.service import Service
+from hdns.server.service import POLL_SECONDS, Service
 from hdns.server.system import TCP_BACKLOG, Sockets
 from hdns.server.tasks import Tasks
 from hdns.server.tcp import Connection, Tcp

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import lru_cache
 from typing import Any
 
 from hdns.errors import HdnsError, UnreachableError
@@ -17,7 +18,7 @@ from hdns.store.store import Store
 
 log = logging.getLogger(__name__)
 
-PAGE_CACHE_KIB = 48 * 1024  # holds the index of a million handles
+PAGE_CACHE_KIB = 24 * 1024  # more gains little: the kernel caches the file for all workers
 REMOTE_SECONDS = 0.5  # the longest that a silent PostgreSQL holds up a worker, once
 RETRY_SECONDS = 0.5
 
@@ -29,6 +30,18 @@ _STATE = "SELECT serial, format FROM hdns_state"
 _TEMPLATES = "SELECT handle FROM hdns_records WHERE has_template = {true}"
 
 _Rows = list[tuple[Any, ...]]
+
+
+@lru_cache(maxsize=128)
+def _first_of_each(count: int, row_id: str) -> str:
+    ranges = ", ".join(f"({number}, ?, ?)" for number in range(count))
+    return f"""
+        WITH wanted (number, low, high) AS (VALUES {ranges})
+        SELECT number, found.key = low, found.published FROM wanted LEFT JOIN hdns_records AS found
+        ON found.{row_id} = (
+            SELECT {row_id} FROM hdns_records
+            WHERE key >= low AND key < high AND published IS NOT NULL ORDER BY key LIMIT 1
+        )"""
 
 
 def impatient_store(db: str) -> Store:
@@ -107,13 +120,15 @@ class Reader:
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self.serial = self.highest_serial = 0  # the last and the highest seen: a restore goes back
+        self.serial = 0
+        self.highest_serial = 0  # ever seen, here or at a secondary: a restore goes back
         self.openings = 0
         self.template_prefixes: frozenset[str] = frozenset()  # those whose stored prefix handle has one
         self.failure: str | None = f"the store {store.database.name} is being opened"
         self._errors: tuple[type[Exception], ...] = (*store.database.errors, OSError)
         self._link: _SQLite | _PostgreSQL | None = None
         self._rows: Callable[[str, tuple[object, ...]], _Rows] = self._no_rows
+        self._row_id = "rowid" if store.database.path else "key"
         self._opener = ThreadPoolExecutor(1)
         self._opening: Future[_SQLite | _PostgreSQL] | None = self._opener.submit(self._open)
         self._retry_at = 0.0
@@ -128,6 +143,16 @@ class Reader:
         except self._errors as error:
             raise self._query_failure(error) from None
         return rows[0] if rows else None
+
+    def first_of_each(self, keys: list[bytes]) -> _Rows:
+        """`first` in one statement: each key's place, whether it is the key found, and the Publication."""
+        bounds: list[object] = []
+        for key in map(bytearray, keys):  # sqlite3 binds these without looking for an adapter
+            bounds += key, key + b"\1"
+        try:
+            return self._rows(_first_of_each(len(keys), self._row_id), tuple(bounds))
+        except self._errors as error:
+            raise self._query_failure(error) from None
 
     def record(self, key: bytes) -> Record | None:
         try:

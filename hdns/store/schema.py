@@ -28,7 +28,10 @@ records = sa.Table(
     sa.Column("has_template", sa.Boolean, nullable=False),
 )
 HAS_TEMPLATE = records.c.has_template == sa.true()
-sa.Index("hdns_templates", records.c.key, sqlite_where=HAS_TEMPLATE, postgresql_where=HAS_TEMPLATE)
+# As text, since Index(postgresql_where=...) would import that dialect at every start.
+for _dialect, _true in (("sqlite", "1"), ("postgresql", "true")):
+    _index = sa.DDL(f"CREATE INDEX hdns_templates ON hdns_records (key) WHERE has_template = {_true}")
+    sa.event.listen(records, "after_create", _index.execute_if(dialect=_dialect))
 
 # The serials from which the journal leads to the present.
 versions = sa.Table(

@@ -1,7 +1,10 @@
 """Tables of question and expected reply for stored zones."""
 
 import dns.flags
+import dns.name
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from hdns.handles import Value
 from tests.support.local import extended_error, lines, local, outcome, record, zone_file
@@ -236,3 +239,43 @@ def test_a_rule_alone_makes_its_prefix_exist_and_sees_nothing_withheld(tmp_path)
 def test_a_broken_rule_is_a_failure_not_an_absence(tmp_path):
     with local(tmp_path, [record("0.NA/7", HS_NAMESPACE="<namespace><template")]) as server:
         assert (outcome(server.ask("a.7")), extended_error(server.ask("a.7"))) == ("SERVFAIL", 24)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        "",
+        "min_ttl = 90000\nmax_ttl = 99999",
+        "dnssec = 'keys'",
+        "prefix = ['21', '21.T1']",
+        f"template = '{RULE}'",
+    ],
+)
+def test_a_batch_gives_the_bytes_of_single_answers(tmp_path, config):
+    stored = [name_of(one.handle).removesuffix(".handle.pid.") for one in RECORDS]
+    labels = st.sampled_from(["", "a.", "t1.", "_r.", "_p2.", "42.", "a\\000b.", "t1\\000a.", "www."])
+    names = st.builds(
+        lambda label, name, cut: label + name.split(".", cut)[-1],
+        labels,
+        st.sampled_from(stored),
+        st.integers(0, 2),
+    )
+    questions = st.builds(
+        lambda name, rdtype, dnssec: (
+            dns.name.from_text(f"{name}.handle.pid.").to_wire() + rdtype.to_bytes(2) + dnssec
+        ),
+        names,
+        st.sampled_from([16, 16, 256, 1]),
+        st.sampled_from([b"\0", b"\x80"]),
+    )
+    config += "\ndnssec_algorithm = 'ed25519'\n"  # whose signatures are the same each time
+    with local(
+        tmp_path, RECORDS, config + ("" if "prefix" in config else zone_file(tmp_path, ZONE))
+    ) as server:
+
+        @given(st.lists(questions, min_size=5, max_size=32))
+        def check(batch):
+            expected = [server.service.zones.answer(question, 100_000) for question in batch]
+            assert server.service.batches.answer_all(batch, 100_000) == expected
+
+        check()

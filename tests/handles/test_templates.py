@@ -159,8 +159,9 @@ REF = b'<namespace><template delimiter="@" ref="10:2/r"/></namespace>'
 @pytest.mark.parametrize(
     "records", [[], [holder("2/r", says("x"), permissions=0b1100)], [holder("2/r", says("x"), "HS_SECKEY")]]
 )
-def test_a_reference_to_nothing_public_is_not_found(records):
-    assert composed("1/b@x", REF, *records) is None
+def test_a_reference_to_nothing_public_is_a_failure(records):
+    with pytest.raises(InvalidError, match="cannot be read"):
+        composed("1/b@x", REF, *records)
 
 
 @pytest.mark.parametrize("failing", ["0.NA/1", "1/b", "2/r"])

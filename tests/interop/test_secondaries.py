@@ -153,7 +153,15 @@ def test_a_hidden_primary_with_a_secondary_that_signs(tmp_path, software):
         for name in ("a.1.handle.pid.", "absent.1.handle.pid."):
             wait_until(lambda name=name: "fully validated" in delv(tmp_path, HOST, port, ds, name, "TXT"))
         both = ["--server", f"{HOST}:{port}", "--server", server.address]
-        assert hdns("check", "--config", server.config, *both[:2], cwd=tmp_path).returncode == 0
         assert (
-            f"not at {server.address}" in hdns("check", "--config", server.config, *both, cwd=tmp_path).stderr
+            hdns(
+                "check", "--config", server.config, "--listen", server.address, *both[:2], cwd=tmp_path
+            ).returncode
+            == 0
+        )
+        assert (
+            f"not at {server.address}"
+            in hdns(
+                "check", "--config", server.config, "--listen", server.address, *both, cwd=tmp_path
+            ).stderr
         )

@@ -1,0 +1,111 @@
+"""Whole-zone work: import, start, transfer, and memory at ten times the size."""
+
+import socket
+import subprocess
+import threading
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import dns.message
+
+from scripts.bench import data
+from scripts.bench.load import throughput
+from scripts.bench.results import Results
+from scripts.bench.servers import HDNS, Server, family, megabytes, started
+
+SECONDS, MEGABYTES = "wall time, s", "memory, MB"
+
+
+def import_records(source: Path, db: Path) -> dict[str, float]:
+    for path in db.parent.glob(f"{db.name}*"):
+        path.unlink()
+    began, peak = time.monotonic(), 0.0
+    with subprocess.Popen([*HDNS, "import", source, "--db", db], stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            peak = max(peak, megabytes(family(process.pid), "Pss"))
+            time.sleep(0.1)
+    assert process.returncode == 0
+    return {SECONDS: time.monotonic() - began, MEGABYTES: peak}
+
+
+def imports(options: Namespace, folder: Path, results: Results) -> None:
+    data.write_records(folder / "tenth.jsonl", options.handles // 10)
+    for _ in range(options.rounds):
+        results.add("load a tenth", "hdns", import_records(folder / "tenth.jsonl", folder / "scratch.db"))
+        results.add("load all", "hdns", import_records(folder / "records.jsonl", folder / "scratch.db"))
+        with started("Knot", folder) as knot:
+            results.add(
+                "load all", "Knot", {SECONDS: knot.start_seconds, MEGABYTES: megabytes([knot.pid], "Pss")}
+            )
+        with started("hdns", folder, "scratch.db") as hdns:
+            results.add("start to first answer", "hdns", {SECONDS: hdns.start_seconds})
+    results.compare(SECONDS, ("load all", "hdns"), ("load all", "Knot"))
+    results.compare(SECONDS, ("load all", "hdns"), ("load a tenth", "hdns"))
+
+
+def transfers(options: Namespace, folder: Path, results: Results) -> None:
+    with started("hdns", folder) as hdns, started("Knot", folder) as knot:
+        for _ in range(options.rounds):
+            for server in (hdns, knot):
+                figures = _transfer(server, 4 * options.handles + 4)
+                results.add("AXFR", server.name, figures)
+    results.compare(SECONDS, ("AXFR", "hdns"), ("AXFR", "Knot"))
+
+
+def _transfer(server: Server, records: int) -> dict[str, float]:
+    """Read by a client that only counts, while another asks 50 queries a second."""
+    pids, done = family(server.pid), threading.Event()
+    before = megabytes(pids, "Pss")
+    waits, sizes = [], []
+
+    def keep_asking() -> None:
+        while not done.wait(0.02):
+            began, number = time.monotonic(), len(waits)
+            waits.append(float("inf"))
+            assert server.texts(number) == data.texts(number)
+            waits[-1] = time.monotonic() - began
+            if number % 25 == 0:
+                sizes.append(megabytes(pids, "Pss"))
+
+    asker = threading.Thread(target=keep_asking)
+    asker.start()
+    began = time.monotonic()
+    with (
+        socket.create_connection(("127.0.0.1", server.port), 60) as connection,
+        connection.makefile("rb") as stream,
+    ):
+        connection.sendall(dns.message.make_query("handle.pid.", "AXFR").to_wire(prepend_length=True))
+        while records > 0:
+            count = int.from_bytes(stream.read(int.from_bytes(stream.read(2)))[6:8])
+            assert count, f"{server.name} broke off"
+            records -= count
+    seconds = time.monotonic() - began
+    done.set()
+    asker.join()
+    added = max(sizes, default=before) - before
+    return {
+        SECONDS: seconds,
+        "added memory, MB": added,
+        "slowest query meanwhile, ms": max(waits, default=0) * 1000,
+    }
+
+
+def scale(options: Namespace, folder: Path, results: Results) -> None:
+    """A worker's own memory once every cache is full."""
+    data.write_records(folder / "large.jsonl", options.handles * 10)
+    results.add("load ten times as many", "hdns", import_records(folder / "large.jsonl", folder / "large.db"))
+    (folder / "large.jsonl").unlink()
+    for db, count in (("hdns.db", options.handles), ("large.db", options.handles * 10)):
+        present = data.write_queries(folder / "once.queries", range(0, count, count // options.handles))
+        missing = data.write_queries(folder / "absent.queries", range(count, count + options.handles // 2))
+        with started("hdns", folder, db) as server:
+            row = f"{count:,} handles"
+            for queries, rcode in ((missing, "NXDOMAIN"), (present, "NOERROR")):
+                figures = throughput(server, queries, 120, rcode, "-n", "1")
+            private = megabytes(family(server.pid)[1:], "Private_Clean", "Private_Dirty")
+            results.add(row, "worker's private memory, MB", {"at scale": private})
+            results.add(row, "start, s", {"at scale": server.start_seconds})
+            results.add(row, "CPU per name asked once, us", {"at scale": figures["CPU per query, us"]})
+    for path in folder.glob("large.db*"):
+        path.unlink()
