@@ -9,14 +9,17 @@ from functools import lru_cache
 from hdns.authority import wire
 from hdns.authority.contents import ancestors
 from hdns.authority.stored import StoredContents
-from hdns.authority.wire import HEAD, KEEP_LONG, NO_EXTENDED_ERROR, NOERROR, NXDOMAIN, RECORD_HEAD
+from hdns.authority.wire import HEAD, KEEP_LONG, NO_EXTENDED_ERROR, NOERROR, NXDOMAIN
 from hdns.authority.zone import Zone
 from hdns.authority.zones import Zones
 from hdns.errors import UnreachableError
 from hdns.mapping.names import SEPARATOR
-from hdns.store.rows import decode_publication
+from hdns.store import ready
 
-_TYPES = {wire.TXT.to_bytes(2): wire.TXT, wire.URI.to_bytes(2): wire.URI}
+_TXT = wire.TXT.to_bytes(2)
+_TYPES = _TXT, wire.URI.to_bytes(2)
+_HEADS = [HEAD.pack(True, NOERROR, count, 0, 0, NO_EXTENDED_ERROR, KEEP_LONG) for count in range(256)]
+_START = ready.HEAD.size
 _UNDERSCORE = ord("_")
 
 
@@ -65,19 +68,21 @@ class Batches:
         for at, is_exact, published in rows:
             number = numbers[at]
             question = questions[number]
-            if is_exact:
-                publication, rdtype = decode_publication(published), _TYPES[question[-3:-1]]
-                if rdatas := publication.pages[0] if rdtype == wire.TXT else publication.uris:
-                    head = RECORD_HEAD.pack(wire.TO_QUESTION, rdtype, wire.IN, bound(publication.ttl))
-                    answer = HEAD.pack(True, NOERROR, len(rdatas), 0, 0, NO_EXTENDED_ERROR, KEEP_LONG)
-                    for rdata in rdatas:
-                        answer += head + len(rdata).to_bytes(2) + rdata
-                    answers[number] = answer
-                    continue
-            if may_compose:
-                answers[number] = self._answer(question, now)
+            if not is_exact:
+                rcode = NOERROR if published else NXDOMAIN
+                answer = None if may_compose else zone.plain_denial(len(question) - 3, rcode)
+            elif published == ready.NOT_READY:
+                answer = None
             else:
-                answers[number] = zone.plain_denial(len(question) - 3, NOERROR if published else NXDOMAIN)
+                ttl, texts, uris, text_bytes = ready.HEAD.unpack_from(published)
+                if question[-3:-1] == _TXT:
+                    count, records = texts, published[_START : _START + text_bytes]
+                else:
+                    count, records = uris, published[_START + text_bytes :]
+                if (served := bound(ttl)) != ttl:
+                    records = ready.retimed(records, ttl, served)
+                answer = _HEADS[count] + records if count else zone.plain_denial(len(question) - 3, NOERROR)
+            answers[number] = answer or self._answer(question, now)
 
     def _answer(self, question: bytes, now: float) -> bytes | None:
         try:

@@ -1,6 +1,7 @@
 """A stored zone as a list of RRsets: whole, or what changed since a serial."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, starmap
 
 from hdns.authority import wire
 from hdns.authority.stored import names_for_cuts
@@ -8,12 +9,14 @@ from hdns.authority.wire import CNAME, SOA, TXT, URI, RRset
 from hdns.authority.zone import Zone
 from hdns.handles import Record
 from hdns.mapping.names import SEPARATOR, view_key
-from hdns.mapping.records import Policy, Publication, full_view_pages, publish
-from hdns.store.rows import decode_publication
+from hdns.mapping.records import Policy, full_view_pages, publish
+from hdns.store import ready
 from hdns.store.snapshot import Snapshot
 
 # An owner's wire name, ending in a pointer to the apex in the question, and one of its RRsets.
 Entry = tuple[bytes, RRset]
+# An owner, and the count and bytes of all its records as the store has them ready.
+Run = tuple[bytes, int, bytes]
 
 
 class Listing:
@@ -29,22 +32,20 @@ class Listing:
     def soa(self, serial: int | None = None) -> Entry:
         return wire.TO_QUESTION, self._zone.soa(self._snapshot.serial if serial is None else serial)
 
-    def whole(self) -> Iterator[Entry]:
+    def whole(self) -> Iterator[Entry | Run]:
         """The SOA first, and then everything else."""
-        yield self.soa()
-        for name, rrsets in self._zone.records.items():
-            owner = name[: -len(self._zone.apex)] + wire.TO_QUESTION
-            yield from ((owner, rrset) for rrset in rrsets.values() if rrset.rdtype != SOA)
-        if not self._policy:
-            return
-        if self._policy.has_default_rdata and not self._policy.full_view:
-            for chunk in self._snapshot.publications(self._zone.apex_key):
-                for key, packed in chunk:
-                    if packed:
-                        yield from self._entries(key, decode_publication(packed), [])
-        else:
-            for key, record in self._snapshot.records(self._zone.apex_key):
-                yield from self._record_entries(key, record)
+        ordinary = [
+            (name[: -len(self._zone.apex)] + wire.TO_QUESTION, rrset)
+            for name, rrsets in self._zone.records.items()
+            for rrset in rrsets.values()
+            if rrset.rdtype != SOA
+        ]
+        handles: Iterable[Sequence[Entry | Run]] = []
+        if self._policy and self._policy.has_default_rdata and not self._policy.full_view:
+            handles = map(self._runs, self._snapshot.publications(self._zone.apex_key))
+        elif self._policy:
+            handles = starmap(self._record_entries, self._snapshot.records(self._zone.apex_key))
+        return chain([self.soa()], ordinary, chain.from_iterable(handles))
 
     def increment(self, since: int) -> Iterator[Entry]:
         """All changes as one step of RFC 1995: the old SOA, deletions, the new SOA, additions."""
@@ -64,21 +65,37 @@ class Listing:
                 if rdatas := [rdata for rdata in rrset.rdatas if rdata not in kept]:
                     yield owner, RRset(rrset.rdtype, rrset.ttl, rdatas)
 
-    def _record_entries(self, key: bytes, record: Record | None) -> list[Entry]:
+    def _runs(self, rows: Iterable[Sequence[bytes]]) -> list[Entry | Run]:
+        """A run for each handle that is ready and that nothing hides, and entries for the others."""
         assert self._policy
-        if not record or not (publication := publish(record, self._policy)):
-            return []
-        return self._entries(
-            key, publication, full_view_pages(record, self._policy) if self._policy.full_view else []
-        )
+        bound, ordinary, occluded = self._policy.bound, self._zone.ordinary, self._occluded
+        runs: list[Entry | Run] = []
+        last_above, parent = None, b""
+        for key, published in rows:
+            if not published:
+                continue
+            ttl, texts, uris, _ = ready.HEAD.unpack_from(published)
+            if not texts or key in ordinary or (occluded and key.startswith(occluded)):
+                runs += self._record_entries(key, self._snapshot.record_at(key))
+                continue
+            above, _, label = key.rpartition(SEPARATOR)
+            if above != last_above:
+                last_above, parent = above, wire.key_to_wire(above[self._skip :], wire.TO_QUESTION)
+            records = published[ready.HEAD.size :]
+            if (served := bound(ttl)) != ttl:
+                records = ready.retimed(records, ttl, served)
+            runs.append((len(label).to_bytes(1) + label + parent, texts + uris, records))
+        return runs
 
-    def _entries(self, key: bytes, publication: Publication, full_pages: list[list[bytes]]) -> list[Entry]:
-        assert self._policy
-        key = self._moved.get(key, key)
-        if key == self._zone.apex_key:
+    def _record_entries(self, key: bytes, record: Record | None) -> list[Entry]:
+        policy, key = self._policy, self._moved.get(key, key)
+        if not (
+            policy and record and key != self._zone.apex_key and (publication := publish(record, policy))
+        ):
             return []
-        ttl = self._policy.bound(publication.ttl)
+        ttl = policy.bound(publication.ttl)
         rrsets = [(key, RRset(URI, ttl, publication.uris))] if publication.uris else []
+        full_pages = full_view_pages(record, policy) if policy.full_view else []
         for full, pages in ((False, publication.pages), (True, full_pages)):
             for number, page in enumerate(pages, 1):
                 rrsets.append((view_key(key, full=full, page=number), RRset(TXT, ttl, page)))

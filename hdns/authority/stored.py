@@ -17,7 +17,7 @@ from hdns.handles import Handle, Record
 from hdns.mapping.names import EXACT, SEPARATOR, exact_key, handle_key, key_to_handle, prefix_key, split_view
 from hdns.mapping.records import Policy, published_values
 from hdns.store.reader import Reader
-from hdns.store.rows import decode_publication
+from hdns.store.ready import NOT_READY, unpack_ready
 
 
 class StoreSerial(Contents):
@@ -68,8 +68,10 @@ class StoredContents(StoreSerial):
             return node
         if self.uses_ready_rdata and not full:
             if row := self.reader.first(base):
+                if row == (base, NOT_READY):
+                    return record_node(self.reader.record(base), self.policy, full, page)
                 if row[0] == base:
-                    return publication_node(decode_publication(row[1]), self.policy, page)
+                    return publication_node(unpack_ready(row[1]), self.policy, page)
                 has_below = True
         else:
             for found, record in self.reader.records(base):

@@ -8,13 +8,14 @@ from itertools import chain
 import dns.tsig
 
 from hdns.authority import wire
-from hdns.authority.listing import Entry, Listing
+from hdns.authority.listing import Entry, Listing, Run
 from hdns.authority.stored import rule_keys
 from hdns.authority.zone import Zone
 from hdns.config import Network
 from hdns.errors import InvalidError, UnreachableError
 from hdns.mapping.names import SEPARATOR
 from hdns.mapping.records import Policy
+from hdns.store import ready
 from hdns.store.snapshot import Snapshot
 
 MESSAGE_BYTES = 15_800  # with header and question below 16,384, the reach of a compression pointer
@@ -68,7 +69,7 @@ def plan_transfer(
     settings: tuple[str, str],
     snapshot: Snapshot,
     client_serial: int | None,
-) -> tuple[str, Iterable[Entry]]:
+) -> tuple[str, Iterable[Entry | Run]]:
     """The kind of transfer, for the log, and its RRsets. `settings` is the zone's name and fingerprint."""
     if policy and (
         obstacle := obstacle_in_store(zone, (one.handle.suffix for one in snapshot.template_holders()))
@@ -96,27 +97,30 @@ def plan_transfer(
     return "AXFR", chain(listing.whole(), [listing.soa()])
 
 
-def pack_messages(entries: Iterable[Entry], apex: bytes) -> Iterator[bytes]:
+def pack_messages(entries: Iterable[Entry | Run], apex: bytes) -> Iterator[bytes]:
     """The entries as answers (see wire.py), one for each message. No RRset is split."""
-    start = wire.QUESTION_AT + len(apex) + 4
-    body, count = bytearray(), 0
-    previous = pointer = b""
-    for owner, rrset in entries:
-        rdatas = rrset.rdatas
-        if count and len(body) + len(owner) + 12 * len(rdatas) + sum(map(len, rdatas)) > MESSAGE_BYTES:
-            yield _answer(count, body)
-            body, count, previous = bytearray(), 0, b""
-        if owner == previous:
-            body += wire.pack_rrset(pointer, rrset)
+    first_pointer = 0xC000 + wire.QUESTION_AT + len(apex) + 4
+    body, total = bytearray(), 0
+    for entry in entries:
+        if len(entry) == 3:
+            owner, count, records = entry
+            size = len(records)
         else:
-            previous, pointer = (
-                owner,
-                owner if owner == wire.TO_QUESTION else wire.pointer_to(start + len(body)),
-            )
-            body += owner
-            body += wire.pack_rrset(pointer, rrset)[2:]
-        count += len(rdatas)
-    yield _answer(count, body)
+            owner, rrset = entry
+            count = len(rrset.rdatas)
+            size = 12 * count + sum(map(len, rrset.rdatas))
+        if total and len(body) + len(owner) + size > MESSAGE_BYTES:
+            yield _answer(total, body)
+            body, total = bytearray(), 0
+        # The first record spells the owner, and the others point to it.
+        pointer = owner if len(owner) == 2 else (first_pointer + len(body)).to_bytes(2)
+        records = (
+            records.replace(ready.OWNER, pointer) if len(entry) == 3 else wire.pack_rrset(pointer, rrset)
+        )
+        body += owner
+        body += records[2:]
+        total += count
+    yield _answer(total, body)
 
 
 def _answer(count: int, body: bytearray) -> bytes:

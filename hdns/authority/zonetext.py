@@ -2,28 +2,37 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from functools import cache
 
 import dns.name
 import dns.rdata
 import dns.rdatatype
 
 from hdns.authority import wire
-from hdns.authority.listing import Entry
+from hdns.authority.listing import Entry, Run
+from hdns.store import ready
 
 _NEEDS_ESCAPE = re.compile(rb'[^ -~]|["\\]')
 
 
-def zone_lines(apex: dns.name.Name, entries: Iterable[Entry]) -> Iterator[str]:
+def zone_lines(apex: dns.name.Name, entries: Iterable[Entry | Run]) -> Iterator[str]:
     yield f"$ORIGIN {apex}\n"
-    for owner, rrset in entries:
+    for entry in entries:
+        owner = entry[0][:-2] + b"\0"
         relative = dns.name.Name(
-            owner[at + 1 : at + 1 + owner[at]] for at in wire.label_starts(owner[:-2] + b"\0")
-        )
-        head = (
-            f"{relative} {rrset.ttl} IN {dns.rdatatype.to_text(dns.rdatatype.RdataType.make(rrset.rdtype))}"
-        )
-        for rdata in rrset.rdatas:
-            yield f"{head} {_text(rrset.rdtype, rdata)}\n"
+            owner[at + 1 : at + 1 + owner[at]] for at in wire.label_starts(owner)
+        ).to_text()
+        if len(entry) == 3:
+            records = ready.split_records(entry[2])
+        else:
+            records = [(entry[1].rdtype, entry[1].ttl, rdata) for rdata in entry[1].rdatas]
+        for rdtype, ttl, rdata in records:
+            yield f"{relative} {ttl} IN {_type_name(rdtype)} {_text(rdtype, rdata)}\n"
+
+
+@cache
+def _type_name(rdtype: int) -> str:
+    return dns.rdatatype.to_text(dns.rdatatype.RdataType.make(rdtype))
 
 
 def _text(rdtype: int, rdata: bytes) -> str:

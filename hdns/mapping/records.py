@@ -35,8 +35,8 @@ class Policy(Struct, frozen=True):
 DEFAULT_POLICY = Policy()
 
 
-class Publication(Struct, frozen=True, array_like=True, gc=False):
-    """A record's RDATA. The store packs these fields by position."""
+class Publication(Struct, frozen=True, gc=False):
+    """A record's RDATA."""
 
     ttl: int  # before the zone's bounds
     pages: list[list[bytes]]  # TXT

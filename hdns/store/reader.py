@@ -137,7 +137,7 @@ class Reader:
         self.poll()
 
     def first(self, key: bytes) -> tuple[bytes, bytes] | None:
-        """The key and packed Publication of the first public record at or below `key`."""
+        """The key and ready records of the first public record at or below `key`."""
         try:
             rows = self._rows(_FIRST, (key, key + b"\1"))
         except self._errors as error:
@@ -145,7 +145,7 @@ class Reader:
         return rows[0] if rows else None
 
     def first_of_each(self, keys: list[bytes]) -> _Rows:
-        """`first` in one statement: each key's place, whether it is the key found, and the Publication."""
+        """`first` in one statement: each key's place, whether it is the key found, and its ready records."""
         bounds: list[object] = []
         for key in map(bytearray, keys):  # sqlite3 binds these without looking for an adapter
             bounds += key, key + b"\1"

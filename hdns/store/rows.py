@@ -10,7 +10,8 @@ from hdns.formats import limits
 from hdns.handles import Handle, Record, Value
 from hdns.handles.record import PUBLIC_READ
 from hdns.mapping.names import handle_key
-from hdns.mapping.records import DEFAULT_POLICY, Publication, publish_values
+from hdns.mapping.records import DEFAULT_POLICY, publish_values
+from hdns.store.ready import pack_ready
 from hdns.text import excerpt
 
 MAX_VALUES = limits.MAX_VALUES
@@ -26,7 +27,6 @@ _WITHIN_ALL_LIMITS = min(MAX_VALUES, MAX_VALUE_BYTES)  # a value takes over a by
 _index = attrgetter("index")
 _encode = msgspec.msgpack.Encoder().encode
 _decode_values = msgspec.msgpack.Decoder(tuple[Value, ...]).decode
-decode_publication = msgspec.msgpack.Decoder(Publication).decode
 
 
 def to_row(record: Record) -> tuple[Row, list[int]]:
@@ -45,7 +45,7 @@ def to_counted_row(record: Record) -> tuple[Row, list[int], int]:
     publication = publish_values(public, DEFAULT_POLICY, record.composed)
     row = (
         handle_key(record.handle),
-        _encode(publication) if publication else None,
+        pack_ready(publication) if publication else None,
         str(record.handle).encode(),
         packed,
         _has_template(record),

@@ -11,7 +11,7 @@ from hdns.store import serials
 from hdns.store.rows import to_record
 from hdns.store.schema import HAS_TEMPLATE, journal, records, versions, zones
 
-CHUNK_ROWS = 1000
+CHUNK_ROWS = 500
 
 
 def subtree_bounds(key: bytes) -> tuple[bytes, bytes]:
@@ -30,7 +30,10 @@ class Snapshot:
         self.serial = serials.current(connection)
 
     def get(self, handle: Handle) -> Record | None:
-        query = sa.select(records.c.handle, records.c.packed).where(records.c.key == handle_key(handle))
+        return self.record_at(handle_key(handle))
+
+    def record_at(self, key: bytes) -> Record | None:
+        query = sa.select(records.c.handle, records.c.packed).where(records.c.key == key)
         row = self._connection.execute(query).first()
         return to_record(*row) if row else None
 
@@ -41,8 +44,16 @@ class Snapshot:
                 yield key, to_record(handle, packed)
 
     def publications(self, below: bytes = b"") -> Iterator[Sequence[Sequence[Any]]]:
-        """Likewise the keys and the packed Publications (None if nothing is public), in chunks."""
-        return self._chunks(below, records.c.published)
+        """Likewise the keys and ready records (None if nothing is public), in chunks and any order."""
+        if self._connection.dialect.name != "sqlite" or (below and not self._is_large_part(below)):
+            yield from self._chunks(below, records.c.published)
+            return
+        # In the file's own order (the + keeps SQLite off the index) and past SQLAlchemy, which is far faster.
+        cursor = self._connection.connection.cursor()
+        statement = "SELECT key, published FROM hdns_records WHERE +key >= ? AND +key < ?"
+        cursor.execute(statement, subtree_bounds(below))
+        while rows := cursor.fetchmany(CHUNK_ROWS):
+            yield rows
 
     def template_holders(self) -> list[Record]:
         query = sa.select(records.c.handle, records.c.packed).where(HAS_TEMPLATE)
@@ -81,6 +92,11 @@ class Snapshot:
             apex: (fingerprint, since)
             for apex, fingerprint, since in self._connection.execute(zones.select())
         }
+
+    def _is_large_part(self, below: bytes) -> bool:
+        rows = self._connection.scalar(sa.text("SELECT max(rowid) FROM hdns_records")) or 0
+        keys = sa.select(records.c.key).where(in_subtree(records.c.key, below))
+        return self._connection.scalar(keys.offset(rows // 5).limit(1)) is not None
 
     def _chunks(self, below: bytes, *columns: sa.Column[Any]) -> Iterator[Sequence[Sequence[Any]]]:
         low, high = subtree_bounds(below)

@@ -66,7 +66,7 @@ def apply(old, increment):
     return zone
 
 
-@pytest.mark.parametrize("config", SETTINGS[:2])
+@pytest.mark.parametrize("config", [*SETTINGS[:2], "max_ttl = 600"])
 def test_a_transfer_holds_what_queries_get(tmp_path, config):
     with local(tmp_path, RECORDS, OPEN + zone_file(tmp_path, ZONE) + config) as server:
         listed = {}

@@ -21,6 +21,7 @@ RECORDS = [
     record("23.withheld/b", EMAIL="e"),
     record("2027/42", NOTE="at a cut"),
     record("2027.42/under-the-cut"),
+    record("21.T1/pointer", Value(1, "BINARY", b"\xc0\x0c\0\x10\0\1")),
     record("30/1"),
     record("30.1/a"),
     record(LONG),

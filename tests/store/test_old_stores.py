@@ -1,5 +1,6 @@
 import contextlib
 import sqlite3
+from itertools import chain
 
 import pytest
 
@@ -7,7 +8,7 @@ from hdns.handles import Handle, Record, Reference, Value
 from hdns.handles.admin import Admin
 from hdns.mapping.records import publish
 from hdns.store import Counts, Store
-from hdns.store.rows import decode_publication
+from hdns.store.ready import unpack_ready
 from tests.support.paths import ROOT
 from tests.support.stores import url_record
 
@@ -38,9 +39,7 @@ def old(tmp_path):
 def test_a_format_1_store_opens_whole(old):
     assert list(old.records()) == RECORDS
     with old.snapshot() as snapshot:
-        published = [
-            packed and decode_publication(packed) for chunk in snapshot.publications() for _, packed in chunk
-        ]
+        published = [packed and unpack_ready(packed) for _, packed in sorted(chain(*snapshot.publications()))]
         assert published == list(map(publish, RECORDS))
         assert snapshot.template_holders() == RECORDS[:1]
         assert snapshot.zone_settings() == {"handle.pid.": ("f1", snapshot.serial)}

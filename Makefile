@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard hdns/server/hotloop/*)
+
+.PHONY: run test lint bench soak fuzz clean
+
+run: .venv/installed  ## serve the sample zone on 127.0.0.1:5300
+	$(BIN)/hdns import zones/handles.jsonl --db zones/sample.db
+	$(BIN)/hdns serve --config zones/hdns.toml
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-dev  ## see docs/performance.md
+	$(BIN)/python -m scripts.bench $(ARGS)
+
+soak: .venv/installed-dev  ## ten minutes of mixed load
+	$(BIN)/python -m scripts.soak $(ARGS)
+
+fuzz: .venv/installed-dev  ## a minute of atheris on each parser
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python -m scripts.fuzz $(ARGS)
+
+clean:
+	rm -rf .venv build dist *.egg-info hdns/server/*.so zones/sample.db*
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hdns needs Python 3.11 or later: set PYTHON")'
+	@$(PYTHON) -m venv .venv || { rm -rf .venv; echo "On Debian and Ubuntu, install python3-venv."; exit 1; }
+
+.venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q hdns
+	touch $@
+
+.venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m compileall -q hdns
+	touch .venv/installed $@
