@@ -1,0 +1,160 @@
+"""For each parser: inputs to start from, and a function that fails on any input that it mishandles."""
+
+import atexit
+import contextlib
+import functools
+import socket
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import dns.edns
+import dns.message
+
+from hdns.authority.query import is_query, read_any, read_common
+from hdns.errors import HdnsError, InvalidError
+from hdns.handles import Handle, Value
+from hdns.handles.site import Site
+from hdns.handles.templates import compose
+from hdns.mapping.names import handle_key, key_to_handle, split_view
+from hdns.mapping.records import publish
+from hdns.server.core import PythonCore
+from hdns.sources.native.reassembly import Reassembly
+from hdns.sources.native.replies import read_listing, read_resolution, read_site
+from hdns.store.rows import to_row
+from tests.sources.native.recordings import conversations
+from tests.support import packets
+from tests.support.handle_server import lab_records
+from tests.support.local import local, record, zone_file
+from tests.support.paths import LAB
+from tests.support.stores import read
+
+_open = contextlib.ExitStack()
+atexit.register(_open.close)
+
+
+@functools.cache
+def _server():
+    folder = Path(_open.enter_context(tempfile.TemporaryDirectory()))
+    config = zone_file(folder, packets.ZONE_LINES) + "dnssec = 'keys'\nnearest = true\nfull_view = true"
+    return _open.enter_context(local(folder, packets.RECORDS, config))
+
+
+@functools.cache
+def _sockets() -> list[socket.socket]:
+    listener, client, idle = (_open.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(3))
+    listener.bind(("127.0.0.1", 0))
+    client.connect(listener.getsockname())
+    client.setblocking(False)
+    return [listener, client, idle]
+
+
+def dns_query(data: bytes) -> None:
+    """Both readers agree, the reply is well-formed, and the compiled loop takes the same packets."""
+    server, data = _server(), data[:1500]
+    reply = server.respond(data, tcp=False)
+    assert (reply is not None) == is_query(data)
+    if reply is None:
+        return
+    common = read_common(data)
+    assert common in (None, read_any(data))
+    assert reply[3] & 0xF != 2, "SERVFAIL"
+    if not reply[2] & 0x78:
+        dns.message.from_wire(reply, keyring=False)
+    if not isinstance(server.core, PythonCore):
+        listener, client, idle = _sockets()
+        client.send(data)
+        handed = []
+        server.core.run(
+            [listener.fileno()], idle.fileno(), 0, server.responder.answer_all, lambda *it: handed.append(it)
+        )
+        assert bool(handed) != bool(common)
+        assert handed or len(client.recv(2000)) == len(reply)
+
+
+def handle_protocol(data: bytes) -> None:
+    with contextlib.suppress(HdnsError):
+        Site.unpack(data[44:])
+    with contextlib.suppress(HdnsError):
+        reassembly = Reassembly(int.from_bytes(data[8:12]))
+        for at in range(0, len(data), 512):
+            if reply := reassembly.add(data[at : at + 512]):
+                resolution = functools.partial(read_resolution, handle=Handle("21.T11996/binary"))
+                for decode in (resolution, read_listing, read_site):
+                    with contextlib.suppress(HdnsError):
+                        decode(reply)
+
+
+def names(data: bytes) -> None:
+    """As a name and as something typed: a handle has one readable name, and gets it back."""
+    base, _, _ = split_view(data)
+    if (handle := key_to_handle(base)) and b"\0_x\0" not in base:
+        assert handle_key(handle) == base
+    with contextlib.suppress(InvalidError):
+        handle = Handle.parse(data.decode(errors="surrogateescape"))
+        key = handle_key(handle)
+        assert b"\0_h\0" in key or key_to_handle(key) == handle
+
+
+def files(data: bytes) -> None:
+    """JSON, batch files and tables."""
+    with contextlib.suppress(InvalidError):
+        read(data, handle=Handle("1/x"))
+
+
+def templates(data: bytes) -> None:
+    base = record("1/b", Value(9, "URL", b"closed-\xfe", permissions=0b1100), URL="x:1", HS_SECKEY="closed")
+    with contextlib.suppress(InvalidError):
+        composed = compose(Handle("1/b@t=10,20"), {base.handle: base}.get, data)
+        assert not composed or not any(b"closed-\xfe" in value.data for value in composed.values)
+
+
+def values(data: bytes) -> None:
+    """Any data in the types that hdns reads can be stored and served."""
+    kinds = ("URL", "10320/loc", "HS_ADMIN", "HS_VLIST", "HS_ALIAS")
+    subject = record("1/a", *(Value(index, kind, data) for index, kind in enumerate(kinds)))
+    assert publish(subject) and to_row(subject)
+
+
+def _queries() -> list[bytes]:
+    options = [dns.edns.GenericOption(10, bytes(8)), dns.edns.ECSOption("127.0.0.0", 24)]
+    queries = [
+        dns.message.make_query(
+            f"{name}.handle.pid.", rdtype, id=1, options=options[:count], want_dnssec=count == 1
+        )
+        for name, rdtype in (("a.t1.21", "TXT"), ("www", "URI"), ("x.99", "IXFR"))
+        for count in range(3)
+    ]
+    signed = b"\0\0\xfa\0\xff\0\0\0\0\0\x11" + bytes(17)  # a TSIG record
+    first, *others = (query.to_wire() for query in queries)
+    return [first[:11] + bytes([first[11] + 1]) + first[12:] + signed, first, *others]
+
+
+def _lab_data(name: str, *types: str) -> list[bytes]:
+    return list({value.data for one in lab_records(name) for value in one.values if value.type in types})
+
+
+TARGETS: dict[str, tuple[Callable[[bytes], None], Callable[[], list[bytes]]]] = {
+    "dns": (dns_query, _queries),
+    "handle-protocol": (
+        handle_protocol,
+        lambda: [
+            b"".join(each.packets) for name in ("binary", "derived-prefix") for each in conversations(name)
+        ],
+    ),
+    "names": (
+        names,
+        lambda: [b"21\0t1\0a_2eb\0_r\0_p2", b"10\0_x\0ifreg", b"https://doi.org/10.1/a%20b#", b"1/xn--"],
+    ),
+    "files": (
+        files,
+        lambda: [
+            (LAB / "operations.batch").read_bytes(),
+            (LAB / "operations.result.json").read_bytes(),
+            (LAB / "records" / "root.jsonl").read_bytes().splitlines()[0],
+            b'DOI;URL\r\n10.1/a;"https://example.org/a"\r\n',
+        ],
+    ),
+    "templates": (templates, lambda: _lab_data("root", "HS_NAMESPACE")),
+    "values": (values, lambda: _lab_data("a", "10320/loc", "HS_ADMIN", "HS_VLIST", "HS_ALIAS")),
+}
