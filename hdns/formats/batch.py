@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal, cast
 
 from hdns.errors import InvalidError
-from hdns.formats.changes import Change, Edit, admin_from_text, at_line, list_from_text
+from hdns.formats.changes import Change, Edit, Warn, admin_from_text, at_line, list_from_text
 from hdns.formats.fields import number
 from hdns.formats.json_scanner import Scanner
 from hdns.formats.limits import MAX_RECORD_BYTES, MAX_VALUE_BYTES, MAX_VALUES, TOO_LARGE
@@ -36,9 +36,9 @@ def is_batch(head: bytes) -> bool:
     return bool(_START.match(head))
 
 
-def read_batch(lines: Iterable[str], folder: Path | None) -> Iterator[Change]:
+def read_batch(lines: Iterable[str], folder: Path | None, warn: Warn) -> Iterator[Change]:
     """`folder` is where FILE data may come from."""
-    for (line, operation, subject), values in _operations(lines, folder):
+    for (line, operation, subject), values in _operations(lines, folder, warn):
         try:
             change = _change(operation, subject, tuple(values))
         except InvalidError as error:
@@ -47,7 +47,7 @@ def read_batch(lines: Iterable[str], folder: Path | None) -> Iterator[Change]:
 
 
 def _operations(
-    lines: Iterable[str], folder: Path | None
+    lines: Iterable[str], folder: Path | None, warn: Warn
 ) -> Iterator[tuple[tuple[int, str, str], list[Value]]]:
     """Each operation on a handle (its line, name and argument), with the values that follow it."""
     numbered = enumerate((line.strip(_BLANKS) for line in lines), 1)
@@ -62,7 +62,9 @@ def _operations(
             skipping = operation in _SKIPPED
             current = None if skipping or operation == "AUTHENTICATE" else (line, operation, match[2] or "")
             if operation == "AUTHENTICATE":
-                next(numbered, None)  # the secret, whatever it looks like
+                _, secret = next(numbered, (0, ""))  # whatever it looks like
+                if is_batch(secret.encode()):
+                    warn(f"line {line + 1} looks like an operation, but is skipped as a secret")
         elif not text:
             skipping = False
         elif not skipping and not text.startswith("#"):

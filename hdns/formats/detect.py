@@ -22,5 +22,5 @@ def read_changes(
     if is_json(text.head):
         return read_json(text.chunks, handle)
     if is_batch(text.head):
-        return read_batch(text.lines(warn), folder)
+        return read_batch(text.lines(warn), folder, warn)
     return read_table(text.lines(warn), handle_column, warn)

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import re
 import sqlite3
 from collections.abc import Iterable, Iterator
 from itertools import chain, groupby, islice
@@ -21,6 +22,8 @@ DELIMITERS = ",;\t"
 HEADER_LINES = 100  # how far down the header may be
 
 _BLANKS = " \t\n"
+_PLACEHOLDERS = ("n/a", "#n/a")  # valid handles, by their slash
+_JOINED_URL = re.compile(r'[,;\t] *"?https?://')
 _NO_VALUES = (
     "it is a list of handles with no values, so there is nothing to publish: add a column such as URL"
 )
@@ -41,6 +44,9 @@ def read_table(lines: Iterator[str], handle_column: str | None, warn: Warn) -> I
     """One record for each handle, however many rows it is on."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_VALUE_BYTES))
     top = list(islice(lines, HEADER_LINES))
+    if not any(map(str.strip, top)) and not any(map(str.strip, lines)):
+        warn("it is empty")  # as is the export of an empty store, but also that of a failed command
+        return
     header = _find_header(top, handle_column)
     _check_header(header)
     for line, handle, pairs in _merged(_rows(chain(top[header.line :], lines), header)):
@@ -70,7 +76,7 @@ def _find_header(top: list[str], handle_column: str | None) -> _Header:
 
 def _why_no_header(top: list[str], handle_column: str | None) -> str:
     if not top:
-        return "it is empty"
+        return f"it has no header in its first {HEADER_LINES} lines"
     if handle_column:
         return f"it has no column called {excerpt(handle_column)}"
     if all(map(_is_handle, top)) and not any(all(mark in text for text in top) for mark in DELIMITERS):
@@ -136,6 +142,7 @@ def _row(line: int, cells: list[str], header: _Header) -> _Row:
     handle_at = header.handle_columns[0]
     if handle_at >= len(cells) or not cells[handle_at]:
         raise InvalidError(f"the row has nothing in the column {excerpt(header.names[handle_at])}")
+    _check_handle_cell(cells[handle_at], header, is_alone=len(cells) == 1)
     pairs = []
     for at, cell in enumerate(cells):
         if cell and at != handle_at:
@@ -145,6 +152,18 @@ def _row(line: int, cells: list[str], header: _Header) -> _Row:
             # Rows wait in a temporary file, where no secret belongs.
             pairs.append((name, b"" if Value(0, name, b"").is_secret else data_from_text(name, cell)))
     return line, Handle.parse(cells[handle_at]), pairs
+
+
+def _check_handle_cell(cell: str, header: _Header, *, is_alone: bool) -> None:
+    """Nearly any text with a slash is a handle, even a whole row."""
+    if cell.lower() in _PLACEHOLDERS:
+        raise InvalidError(f"{excerpt(cell)} stands for a missing handle: fill it in, or remove the row")
+    if is_alone or _JOINED_URL.search(cell):
+        for mark in DELIMITERS.replace(header.delimiter, ""):
+            if mark in cell:
+                raise InvalidError(
+                    f"the row seems to be separated by {mark!r}, and the header by {header.delimiter!r}"
+                )
 
 
 def _merged(rows: Iterable[_Row]) -> Iterator[_Row]:

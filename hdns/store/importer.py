@@ -72,7 +72,7 @@ class Importer:
         repeats = self._records - counts.added - counts.changed - counts.unchanged
         if repeats and not self._has_edits:
             log.warning("%d of the records repeat an earlier handle: the last of each is kept", repeats)
-        if self.handle and not self._used_handle:
+        if self.handle and self._records and not self._used_handle:
             log.warning("--handle was not used: the input names its own handles")
 
     def _put_json_lines(self, text: Text, place: str) -> None:

@@ -40,6 +40,16 @@ def test_export_gives_back_what_a_handle_server_held(run):
     assert run("export", "--db", "copy.db").stdout_bytes == exported
 
 
+def test_the_export_of_an_empty_store_imports_but_replaces_nothing(run):
+    run("set", "1/a", "T=x")
+    assert run("import", "-", "--replace-prefix", "1", input="").exit_code == 2
+    assert run("delete", "1/a").exit_code == 0
+    result = run("import", "-", "--db", "copy.db", input=run("export").stdout_bytes)
+    assert (result.exit_code, result.stdout) == (0, "0 added, 0 changed, 0 unchanged, 0 removed\n")
+    assert result.stderr == "hdns: warning: standard input: it is empty\n"
+    assert run("export", "--db", "copy.db").exit_code == 0
+
+
 def test_the_options_of_import(run):
     run("import", "-", "--handle", "hdl:1/a", input='{"index": 1, "type": "URL", "data": "x:y"}')
     table = "Ключ;URL\n1/b;x:y\n".encode("cp1251")
@@ -63,7 +73,7 @@ def test_set_and_delete(run):
     [
         (["import", "absent.csv"], "absent.csv: it cannot be read: No such file"),
         (["import", "."], ".: it cannot be read: Is a directory"),
-        (["import", "-"], "standard input: it is empty"),
+        (["import", "-", "--db", "no/folder.db"], "folder"),
         (["import", "-", "--encoding", "base64"], "'base64' is not an encoding"),
         (["import", "-", "--replace-prefix", "1/a"], "is not a prefix"),
         (["export"], "there is no store at hdns.db"),

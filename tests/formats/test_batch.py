@@ -110,3 +110,9 @@ def test_edits_refuse_conflicts_and_accept_what_is_so_already():
     ]:
         with pytest.raises(InvalidError, match=cause):
             apply(content, to)
+
+
+def test_an_operation_in_the_place_of_a_secret_is_warned_of_and_not_quoted():
+    warnings = []
+    assert read("AUTHENTICATE SECKEY:301:1/admin\nDELETE 1/hunter2\n", warnings=warnings) == []
+    assert warnings == ["line 2 looks like an operation, but is skipped as a secret"]

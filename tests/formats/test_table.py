@@ -52,7 +52,11 @@ def test_a_row_without_values_is_warned_of():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("\n \n", "it is empty"),
+        ("\n" * 100 + "handle,URL\n1/a,x\n", "no header in its first 100 lines"),
+        ("handle,URL\n1/a;x\n", "line 2: the row seems to be separated by ';', and the header by ','"),
+        ("handle,URL,T\n1/a,x,y\n1/b\thttps://x\ty, z\n", "line 3: the row seems to be separated"),
+        ("DOI,URL\n10.1/a,x\nN/A,y\n", "line 3: 'N/A' stands for a missing handle"),
+        ("DOI,URL\n#N/A,y\n", "line 2: '#N/A' stands for a missing handle"),
         (ROWS, "a table with a header"),
         ("10.1/a\n10.1/b;2-x\n", "list of handles with no values"),
         ("handle\n10.1/a\n", "list of handles with no values"),
@@ -70,3 +74,7 @@ def test_a_row_without_values_is_warned_of():
 def test_refusals(content, message):
     with pytest.raises(InvalidError, match=message):
         read(content)
+
+
+def test_a_handle_may_hold_another_separator():
+    assert [str(record.handle) for record in read("DOI,URL\n10.1/3.0.CO;2-X,x\n")] == ["10.1/3.0.CO;2-X"]

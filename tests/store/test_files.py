@@ -125,3 +125,11 @@ def test_the_callers_own_error_passes_through_a_transaction(tmp_path):
     with pytest.raises(FileNotFoundError), Store(tmp_path / "hdns.db").transaction():
         (tmp_path / "absent").read_text()
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("typed", "mark"), [("DOI 10.1/a", " "), ("(10.1/a)", "("), ("#DIV/0!", "#")])
+def test_text_before_a_prefix_is_warned_of(tmp_path, caplog, typed, mark):
+    (tmp_path / "input").write_text(f"DOI,URL\n{typed},x:y\ncnri.test/a,x:y\n")
+    Store(tmp_path / "hdns.db").import_files(tmp_path / "input")
+    [warning] = caplog.messages
+    assert warning.endswith(f"its prefix holds '{mark}'")
