@@ -14,11 +14,11 @@ import msgspec
 
 from hdns.errors import InvalidError, UnreachableError
 from hdns.formats.handle_json import record_from_json
+from hdns.formats.limits import MAX_VALUES
 from hdns.handles import Handle, Record, fold
 from hdns.sources.native import Credentials
 from hdns.sources.rest_auth import HandleAuth, check_channel
 from hdns.sources.source import NotHomedError
-from hdns.store.rows import MAX_VALUES
 from hdns.text import excerpt
 
 CONNECTIONS = 32

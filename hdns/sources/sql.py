@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 import sqlalchemy as sa
 
 from hdns.errors import InvalidError, UnreachableError
+from hdns.formats.limits import MAX_RECORD_BYTES, MAX_VALUES
 from hdns.handles import Handle, Record, Reference, Value
 from hdns.handles.record import ADMIN_READ, ADMIN_WRITE, MAX_UINT32, PUBLIC_READ, PUBLIC_WRITE
 from hdns.sources.source import NotHomedError
-from hdns.store.rows import MAX_RECORD_BYTES, MAX_VALUES
 from hdns.text import excerpt
 
 CONNECTIONS = 8
@@ -135,12 +135,23 @@ def _engine(text: str, ca_file: Path | None) -> sa.Engine:
     except (sa.exc.ArgumentError, ValueError):
         raise InvalidError("the database URL has a parameter that its driver cannot use") from None
 
+    if extra == "postgresql":
+        sa.event.listen(engine, "do_connect", _connect_to_postgresql)
+
     @sa.event.listens_for(engine, "connect")
     def restrict(connection: Any, _: object) -> None:
         with connection.cursor() as cursor:
             cursor.execute(setup)
 
     return engine
+
+
+def _connect_to_postgresql(_dialect: object, _record: object, arguments: Any, options: Any) -> object:
+    from hdns.sources.postgresql import ImpatientConnection  # its driver is an extra
+
+    connection = ImpatientConnection.connect(*arguments, **options)
+    connection.patience = TIMEOUT_SECONDS * 1.2  # a server that works reports its own time-out first
+    return connection
 
 
 def _inspect(connection: sa.Connection) -> _Layout:

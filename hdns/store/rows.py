@@ -6,17 +6,13 @@ from operator import attrgetter
 import msgspec
 
 from hdns.errors import InvalidError
-from hdns.formats import limits
+from hdns.formats.limits import MAX_RECORD_BYTES, MAX_VALUE_BYTES, MAX_VALUES
 from hdns.handles import Handle, Record, Value
 from hdns.handles.record import PUBLIC_READ
 from hdns.mapping.names import handle_key
 from hdns.mapping.records import DEFAULT_POLICY, publish_values
 from hdns.store.ready import pack_ready
 from hdns.text import excerpt
-
-MAX_VALUES = limits.MAX_VALUES
-MAX_VALUE_BYTES = limits.MAX_VALUE_BYTES
-MAX_RECORD_BYTES = limits.MAX_RECORD_BYTES
 
 TEMPLATE_TYPES = ("HS_NAMESPACE", "HS_RDS_URL")
 

@@ -1,8 +1,12 @@
 """What every source must do, and what the two SQL databases must do besides."""
 
 import asyncio
+import os
+import shutil
+import signal
 import sys
 import time
+from pathlib import Path
 
 import psycopg
 import pytest
@@ -21,8 +25,8 @@ from tests.support import databases
 from tests.support import mariadb as mariadb_support
 from tests.support.handle_server import LAB_SECRET_KEY, HandleServer, lab_records
 from tests.support.paths import LAB
-from tests.support.programs import free_port
-from tests.support.rest_server import RestServer
+from tests.support.programs import free_port, wait_until
+from tests.support.rest_server import RestServer, write_certificate
 from tests.support.sources import fetch_all, list_all, recorded_result, url_record, using
 
 AWKWARD = [
@@ -291,6 +295,49 @@ def test_a_locked_table_times_out(postgresql, monkeypatch):
         writer.execute("LOCK handles")
         with pytest.raises(UnreachableError, match=r"timeout|no answer"):
             fetch_all(open_source(url), "11022/a")
+
+
+def test_a_frozen_connection_is_given_up_and_replaced(postgresql, monkeypatch):
+    monkeypatch.setattr(sql, "TIMEOUT_SECONDS", 1)
+
+    async def freeze(source):
+        backend = await source._run(
+            lambda connection, _: connection.scalar(sa.select(sa.func.pg_backend_pid()))
+        )
+        os.kill(backend, signal.SIGSTOP)
+        try:
+            return await source.fetch(MORE[0].handle)
+        finally:
+            os.kill(backend, signal.SIGCONT)
+
+    assert using(open_source(lab_database(postgresql)), freeze) == MORE[0]
+
+
+def test_a_ca_file_demands_tls_and_a_certificate_for_the_host(postgresql, tmp_path):
+    def fetch(ca_file, host="anonymous"):  # the name in the certificate
+        named = f"{url.replace('127.0.0.1', host)}?hostaddr=127.0.0.1"
+        return fetch_all(open_source(named, ca_file=ca_file), str(MORE[0].handle))
+
+    def has_tls():
+        with psycopg.connect(url) as connection:
+            return connection.pgconn.ssl_in_use
+
+    url, trusted = lab_database(postgresql), write_certificate(tmp_path / "trusted.pem")
+    with pytest.raises(UnreachableError, match="does not support SSL"):
+        fetch(trusted)
+    with psycopg.connect(url, autocommit=True) as admin:
+        [folder] = admin.execute("SHOW data_directory").fetchone()
+        for name in ("server.crt", "server.key"):
+            os.chown(copy := shutil.copy(trusted, f"{folder}/{name}"), Path(folder).stat().st_uid, -1)
+            Path(copy).chmod(0o600)
+        admin.execute("ALTER SYSTEM SET ssl = on")
+        admin.execute("SELECT pg_reload_conf()")
+    wait_until(has_tls)
+    assert fetch(trusted) == [MORE[0]]
+    with pytest.raises(UnreachableError, match="does not match host name"):
+        fetch(trusted, "other")
+    with pytest.raises(UnreachableError, match="certificate verify failed"):
+        fetch(write_certificate(tmp_path / "other.pem", is_ca=True))
 
 
 def test_mariadb_with_a_password_an_old_character_set_and_select_only(mariadb, monkeypatch):
