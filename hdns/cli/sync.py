@@ -1,6 +1,7 @@
 """hdns sync"""
 
 import asyncio
+import codecs
 import contextlib
 import math
 import os
@@ -168,8 +169,17 @@ def _identity(text: str) -> Reference:
 
 def _secret(path: Path | None, variable: str) -> bytes | None:
     if path:
-        return _read(path).removesuffix(b"\n").removesuffix(b"\r")
+        return _as_typed(_read(path)).removesuffix(b"\n").removesuffix(b"\r")
     return os.fsencode(os.environ[variable]) if variable in os.environ else None
+
+
+def _as_typed(data: bytes) -> bytes:
+    """Undo what Notepad and PowerShell do to text. Without a byte-order mark, any bytes are the secret."""
+    with contextlib.suppress(UnicodeDecodeError):
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return data.decode("utf-16").encode()
+        return data.decode("utf-8-sig").encode()
+    return data
 
 
 def _read(path: Path) -> bytes:

@@ -1,9 +1,12 @@
 import sys
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
 from hdns.cli import main
+from hdns.handles import Reference
+from hdns.sources.native import PrivateKey
 from hdns.store import Store
 from tests.support.handle_server import HandleServer, lab_records
 from tests.support.paths import LAB
@@ -36,6 +39,20 @@ def test_each_way_to_authenticate(mock, arguments, environment):
     count = sum(record.handle.prefix == "21.T11996" for record in server.records.values())
     assert result.output == f"{count} added, 0 changed, 0 unchanged, 0 removed in 21.T11996\n"
     assert (result.exit_code, len(list(Store().records()))) == (0, count)
+
+
+@pytest.mark.parametrize("encoding", [None, "utf-8", "utf-8-sig", "utf-16"])
+def test_a_protected_key_with_its_passphrase_in_the_environment_or_any_editors_file(encoding):
+    key, passphrase = Path(__file__).parents[1] / "sources/native/keys/rsa-aes.bin", "päss word"
+    arguments = ["--auth", "300:0.NA/21.T11996", "--key-file", str(key)]
+    if encoding:
+        Path("passphrase").write_text(f"{passphrase}\r\n", encoding)
+        arguments += ["--passphrase-file", "passphrase"]
+    administrator = PrivateKey.load(Reference(300, "0.NA/21.T11996"), key.read_bytes(), passphrase.encode())
+    with HandleServer([url_record("21.T11996/a")]) as server:
+        server.administrators = [administrator]
+        result = sync(server.url, *arguments, HDNS_KEY_PASSPHRASE="wrong" if encoding else passphrase)
+    assert result.output == "1 added, 0 changed, 0 unchanged, 0 removed in 21.T11996\n"
 
 
 def test_a_wrong_secret_is_not_shown_and_makes_no_store(tmp_path):

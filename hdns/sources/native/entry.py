@@ -11,6 +11,7 @@ import msgspec
 from msgspec.structs import replace
 
 from hdns.errors import InvalidError, UnreachableError
+from hdns.files import read_text
 from hdns.formats.handle_json import record_from_json
 from hdns.handles import Handle, fold
 from hdns.handles.site import Interface, Server, Site, Transport
@@ -112,12 +113,11 @@ class KnownHost:
 
 def read_bootstrap(path: Path) -> list[Site]:
     """The root's sites in a `bootstrap_handles` file: those of 0.NA/0.NA and of its service handles."""
+    text = read_text(path)
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BOOTSTRAP_BYTES + 1)
-        if len(data) > MAX_BOOTSTRAP_BYTES:
+        if len(text.encode()) > MAX_BOOTSTRAP_BYTES:
             raise InvalidError(f"it is longer than the limit of {MAX_BOOTSTRAP_BYTES} bytes")
-        records = map(record_from_json, msgspec.json.decode(data, type=_Bootstrap).handles.values())
+        records = map(record_from_json, msgspec.json.decode(text, type=_Bootstrap).handles.values())
         unread = {fold(str(record.handle)): record.values for record in records}
         sites, names = [], [str(ROOT_HANDLE)]
         for name in names:
@@ -126,8 +126,6 @@ def read_bootstrap(path: Path) -> list[Site]:
             names += [v.data.decode(errors="replace") for v in of_types(values, OWN_SERVICE.service_type)]
         if not (sites := [site for site in sites if site.servers]):
             raise InvalidError(f"it names no site for {ROOT_HANDLE}")
-    except OSError as error:
-        raise InvalidError(f"{path}: {error.strerror}") from None
     except (ValueError, RecursionError, msgspec.DecodeError) as error:
         raise InvalidError(f"{path} is not a bootstrap_handles file: {error}") from None
     return sites

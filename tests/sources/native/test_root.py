@@ -311,7 +311,7 @@ def test_a_bootstrap_file_with_service_handles_and_a_dead_root(serve, tmp_path):
     ("content", "fault"),
     [
         (None, "No such file"),
-        (b"\xff\0", "not a bootstrap_handles file"),
+        (b"\xff\0", "save the file as UTF-8"),
         (b"[]", "not a bootstrap_handles file"),
         (b'{"handles": {"x": {"handle": 1}}}', "handle must be a string"),
         (b'{"handles": {"x": {"y": ' + b"[" * 100_000, "not a bootstrap_handles file"),
@@ -325,3 +325,9 @@ def test_a_bad_bootstrap_file(tmp_path, content, fault):
         (tmp_path / "roots").write_bytes(content)
     with pytest.raises(InvalidError, match=f"roots.*{fault}"):
         RootSource.from_bootstrap(tmp_path / "roots")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_bootstrap_file_as_windows_saves_it(tmp_path, encoding):
+    (tmp_path / "roots").write_text((LAB / "bootstrap_handles").read_text(), encoding, newline="\r\n")
+    assert read_bootstrap(tmp_path / "roots") == read_bootstrap(LAB / "bootstrap_handles")
