@@ -1,16 +1,21 @@
 """Handle.Net's private key files, such as admpriv.bin, with or without a passphrase."""
 
 import hashlib
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
-from cryptography.hazmat.primitives.asymmetric import dsa, rsa
+from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from hdns.errors import InvalidError
 from hdns.handles.packing import Unpacker
+from hdns.sources.native.dsa_keys import dsa_private_key
 
-SigningKey: TypeAlias = "rsa.RSAPrivateKey | dsa.DSAPrivateKey"  # in quotes: naming DSA gives a warning
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric import dsa
+
+SigningKey: TypeAlias = "rsa.RSAPrivateKey | dsa.DSAPrivateKey"
 
 MAX_ITERATIONS = 1_000_000  # Handle.Net uses 10,000
 
@@ -27,6 +32,8 @@ def read_key_file(data: bytes, passphrase: bytes | None) -> SigningKey:
         raise InvalidError("the private key is protected by a passphrase, and none was given")
     try:
         return _read_key(fields if scheme == _UNENCRYPTED else _decrypt(scheme, fields, passphrase or b""))
+    except UnsupportedAlgorithm as error:
+        raise InvalidError(f"the private key cannot be used: {error}") from None
     except ValueError:
         cause = "" if scheme == _UNENCRYPTED else "the passphrase is wrong, or "
         raise InvalidError(f"{cause}the private key file is damaged") from None
@@ -62,9 +69,7 @@ def _read_key(fields: Unpacker) -> SigningKey:
 
     match fields.counted_bytes():
         case b"DSA_PRIV_KEY":
-            x, p, q, g = numbers(4)
-            public = dsa.DSAPublicNumbers(pow(g, x, p), dsa.DSAParameterNumbers(p, q, g))
-            return dsa.DSAPrivateNumbers(x, public).private_key()
+            return dsa_private_key(*numbers(4))
         case b"RSA_PRIVCRT_KEY":
             n, e, d, p, q = numbers(5)
         case b"RSA_PRIV_KEY":  # does not say what its public exponent is

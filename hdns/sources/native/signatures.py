@@ -2,11 +2,12 @@
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import dsa, padding, rsa
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
 from hdns.errors import InvalidError
 from hdns.handles.keys import PublicKey, RsaPublicKey, unpack_public_key
 from hdns.handles.packing import Unpacker
+from hdns.sources.native.dsa_keys import dsa_public_key
 from hdns.sources.native.message import Message
 
 _HASHES: dict[bytes, hashes.HashAlgorithm] = {
@@ -45,9 +46,10 @@ def _verify(key: PublicKey, signature: bytes, data: bytes, algorithm: hashes.Has
         if isinstance(key, RsaPublicKey):
             rsa.RSAPublicNumbers(*key).public_key().verify(signature, data, padding.PKCS1v15(), algorithm)
         else:
-            numbers = dsa.DSAPublicNumbers(key.y, dsa.DSAParameterNumbers(key.p, key.q, key.g))
-            numbers.public_key().verify(signature, data, algorithm)
+            dsa_public_key(key).verify(signature, data, algorithm)
     except InvalidSignature:
         raise InvalidError("the reply's signature is wrong") from None
-    except (ValueError, UnsupportedAlgorithm):
+    except UnsupportedAlgorithm as error:
+        raise InvalidError(f"the server's public key is not usable: {error}") from None
+    except ValueError:
         raise InvalidError("the server's public key is not usable") from None

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import sys
 from pathlib import Path
 
 import pytest
@@ -92,3 +93,13 @@ def test_older_servers_get_the_proofs_that_they_know():
 def test_secrets_stay_out_of_repr():
     assert repr(SecretKey(ADMIN, b"hush")) == f"SecretKey(identity={ADMIN!r})"
     assert repr(load("rsa-aes")) == f"PrivateKey(identity={ADMIN!r})"
+
+
+def test_only_dsa_keys_need_dsa(monkeypatch):
+    reply = sign(conversations("plain")[-1].replies[0], load("dsa-aes").key)
+    monkeypatch.setitem(sys.modules, "cryptography.hazmat.primitives.asymmetric.dsa", None)
+    with pytest.raises(InvalidError, match="cryptography has no DSA"):
+        load("dsa-aes")
+    with pytest.raises(InvalidError, match="cryptography has no DSA"):
+        verify_signature(reply, KEYS["dsa-public"])
+    verify_signature(sign(reply, load("rsa-aes").key), KEYS["rsa-public"])

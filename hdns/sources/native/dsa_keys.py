@@ -1,0 +1,29 @@
+"""DSA, which older Handle services use and `cryptography` means to drop. Only a DSA key should need it."""
+
+from typing import TYPE_CHECKING
+
+from cryptography.exceptions import UnsupportedAlgorithm
+
+from hdns.handles.keys import DsaPublicKey
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric import dsa
+
+
+def dsa_public_key(key: DsaPublicKey) -> "dsa.DSAPublicKey":
+    return _numbers(key).public_key()
+
+
+def dsa_private_key(x: int, p: int, q: int, g: int) -> "dsa.DSAPrivateKey":
+    public = _numbers(DsaPublicKey(q, p, g, pow(g, x, p)))
+    from cryptography.hazmat.primitives.asymmetric.dsa import DSAPrivateNumbers
+
+    return DSAPrivateNumbers(x, public).private_key()
+
+
+def _numbers(key: DsaPublicKey) -> "dsa.DSAPublicNumbers":
+    try:
+        from cryptography.hazmat.primitives.asymmetric.dsa import DSAParameterNumbers, DSAPublicNumbers
+    except ImportError:
+        raise UnsupportedAlgorithm("the installed version of cryptography has no DSA") from None
+    return DSAPublicNumbers(key.y, DSAParameterNumbers(key.p, key.q, key.g))
