@@ -9,3 +9,7 @@ class LoopError(InvalidError):
 
 class NotValidatedError(UnreachableError):
     """DNSSEC was required, and the resolver did not validate the answer."""
+
+
+class NotServedError(UnreachableError):
+    """The DNS server works, but has nothing to do with the name."""

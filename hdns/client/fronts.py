@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from hdns.client import meanings
 from hdns.client.cache import Cache
-from hdns.client.errors import NotValidatedError
+from hdns.client.errors import NotServedError, NotValidatedError
 from hdns.client.lookup import Asking, Outcome, look_up
 from hdns.client.ordered import in_order, in_order_async
 from hdns.client.proxy import Proxy
@@ -85,9 +85,12 @@ class _Front(Generic[R]):
         try:
             outcome = yield from look_up(handle, self._zone, exact=exact)
         except UnreachableError as error:
+            failure = UnreachableError(f"{excerpt(str(handle))} could not be resolved: {error}")
             if self._proxy is None:
-                raise UnreachableError(f"{excerpt(str(handle))} could not be resolved: {error}") from None
-            return partial(self._proxy.look_up, handle)
+                raise failure from None
+            if isinstance(error, NotServedError):
+                return partial(self._proxy.look_up, handle)
+            return partial(_during_outage, self._proxy, handle, failure)
         return partial(self._proxy.look_up, handle) if self._proxy and not outcome.record else outcome
 
 
@@ -204,6 +207,13 @@ def _with_environment(server: str | None, zone: str | None) -> tuple[str | None,
     return server or os.environ.get("HDNS_SERVER") or None, zone or os.environ.get(
         "HDNS_ZONE"
     ) or DEFAULT_ZONE
+
+
+def _during_outage(proxy: Proxy, handle: Handle, failure: UnreachableError) -> Outcome:
+    """A handle may be in DNS alone, so the proxy's miss proves nothing."""
+    if (outcome := proxy.look_up(handle)).record is None:
+        raise UnreachableError(f"{failure}; the fall-back does not have it")
+    return outcome
 
 
 def _parse(handle: str | Handle) -> Handle:

@@ -8,6 +8,7 @@ import dns.name
 import dns.rcode
 from dns.rdatatype import NS, SOA, RdataType
 
+from hdns.client.errors import NotServedError
 from hdns.errors import UnreachableError
 
 
@@ -43,7 +44,7 @@ def read_reply(message: dns.message.QueryMessage, zone: dns.name.Name) -> Reply:
     owners = {rrset.rdtype: rrset.name for rrset in message.authority}
     if (apex := owners.get(SOA)) is not None:
         if not apex.is_subdomain(zone) and not chain.cnames:
-            raise UnreachableError(
+            raise NotServedError(
                 f"the resolver finds no handle zone {zone} (the zone {apex} answered): "
                 "name another server or zone"
             )

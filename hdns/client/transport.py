@@ -15,9 +15,11 @@ import dns.flags
 import dns.message
 import dns.nameserver
 import dns.query
+import dns.rcode
 import dns.resolver
 
 from hdns.addresses import Endpoint
+from hdns.client.errors import NotServedError
 from hdns.client.replies import Question
 from hdns.errors import InvalidError, UnreachableError
 from hdns.text import excerpt, printable, without_passwords
@@ -117,8 +119,11 @@ def _explaining_failure() -> Iterator[None]:
     try:
         yield
     except dns.exception.DNSException as error:
-        reasons = dict.fromkeys(_reason(*attempt) for attempt in error.kwargs.get("errors", ()))
-        raise UnreachableError(printable(without_passwords("; ".join(reasons) or str(error)))) from None
+        attempts = error.kwargs.get("errors", ())
+        reasons = dict.fromkeys(_reason(*attempt) for attempt in attempts)
+        rcodes = {None if response is None else response.rcode() for *_, response in attempts}
+        kind = NotServedError if rcodes == {dns.rcode.REFUSED} else UnreachableError
+        raise kind(printable(without_passwords("; ".join(reasons) or str(error)))) from None
 
 
 def _reason(server: str, _tcp: bool, _port: int, fault: object, response: dns.message.Message | None) -> str:

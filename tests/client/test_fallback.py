@@ -96,3 +96,21 @@ def test_a_failing_proxy_is_never_not_found(rest, dns_server, monkeypatch, statu
 def test_a_dead_proxy_is_named_without_its_password(dns_server):
     with pytest.raises(hdns.UnreachableError, match=r"me:\*\*\*@127"):
         hdns.Client(dns_server.address, fallback=f"http://me:secret@127.0.0.1:{free_port()}").resolve("2/b")
+
+
+@pytest.mark.parametrize(
+    ("script", "error"),
+    [
+        (lambda query: failure(query, dns.rcode.SERVFAIL), hdns.UnreachableError),
+        (lambda query: None, hdns.UnreachableError),
+        (lambda query: failure(query, dns.rcode.REFUSED), hdns.NotFoundError),
+    ],
+    ids=["servfail", "silent", "refused"],
+)
+def test_the_proxys_miss_does_not_hide_an_outage(rest, dns_server, script, error):
+    dns_server.script = script
+    client = hdns.Client(dns_server.address, fallback=rest.url, timeout=0.5)
+    assert client.resolve("2/b").url == "https://example.org/rest"
+    rest.reply = 404, {"responseCode": 100, "handle": "1/a"}
+    with pytest.raises(error):
+        client.resolve("1/a")
