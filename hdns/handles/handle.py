@@ -14,6 +14,7 @@ _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 _URI = re.compile(r"(?:hdl:(?://)?|doi:\s*|info:(?:hdl|doi)/)(.*)", re.IGNORECASE | re.DOTALL)
 _RESOLVER_URL = re.compile(
     r"""(?: (?:https?://)? (?:(?:dx\.|www\.)?doi\.org | hdl\.handle\.net) / (?:api/handles/)?
+                (?:hdl:|doi:|info:(?:hdl|doi)/)?  # these resolvers take a URI too
           | https?://[^/]+ / (?:api/handles/|handle/)? (?=\d)  # elsewhere, only what looks like a prefix
         ) ([^?#]* (?:\#$)?)  # a last "#" is a SICI's check character, not an empty fragment
     """,

@@ -5,7 +5,7 @@ import re
 import shlex
 from collections.abc import Iterable
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import dns.nameserver
 import jinja2
@@ -29,7 +29,7 @@ _LINK_TYPES = (
     *("LIST-HEAD", "LIST-TAIL", "LINKED-LIST-SUCCESSOR", "LINKED-LIST-PREDECESSOR"),
 )
 _VISIBLE_ASCII = re.compile(r"[!-~]+")
-_WRAPPERS = ("hdl:", "doi:", "info:")
+_WRAPPERS = ("hdl:", "doi:", "info:", "http://", "https://")
 
 
 class _Row(NamedTuple):
@@ -69,7 +69,7 @@ class Pages:
         try:
             # `parse` decodes what is wrapped, and the path has been decoded already.
             is_wrapped = fold(text).startswith(_WRAPPERS)
-            handle = Handle.parse(text.replace("%", "%25")) if is_wrapped else Handle(text)
+            handle = Handle.parse(quote(text, "/:", errors="surrogateescape")) if is_wrapped else Handle(text)
             record = await self._client.resolve(handle, follow=redirect)
         except HdnsError as error:
             return self._failure(error, text)

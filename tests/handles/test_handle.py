@@ -42,6 +42,8 @@ def test_what_is_no_handle_is_refused_with_its_cause(text, cause):
         ("info:hdl/10.1/a", "10.1/a"),
         ("https://doi.org/10.1/a%23b?noredirect#top", "10.1/a#b"),
         ("http://dx.doi.org/10.1/3.0.CO;2-#", "10.1/3.0.CO;2-#"),
+        ("https://doi.org/doi:10.1/a", "10.1/a"),
+        ("https://hdl.handle.net/hdl:1902.1/a", "1902.1/a"),
         ("hdl.handle.net/cnri.dlib/a+b", "cnri.dlib/a+b"),
         ("https://pid.example.org:8000/api/handles/21.T1/a", "21.T1/a"),
     ],

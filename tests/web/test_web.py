@@ -54,6 +54,7 @@ def links(page):
         ("/21.T11996/Stra%C3%9Fe-%E6%95%B0%E6%8D%AE%201", "https://repo.example.org/stra%C3%9Fe"),
         ("/11/a%23b%3Fc%2541+;", "https://example.org/a#b?c%41+;"),
         ("/hdl:11/a%23b%3Fc%2541+;", "https://example.org/a#b?c%41+;"),
+        ("/https://doi.org/11/a%23b%3Fc%2541+;", "https://example.org/a#b?c%41+;"),
         ("/11%2F..", "https://example.org/.."),
         ("/11/end/", "https://example.org/end/"),
         ("/11/two%0Alines", "https://example.org/two%0Alines"),
@@ -80,6 +81,7 @@ def test_redirects(web, path, location):
         ("/11/ping", 508, "a loop"),
         ("/nonsense", 400, "no slash"),
         ("/11/%FF", 400, "not valid UTF-8"),
+        ("/hdl:11/%FF", 400, "not valid UTF-8"),
         ("/?q=%22%3E%3Cb%3E", 400, 'value="&#34;&gt;&lt;b&gt;"'),
     ],
 )
