@@ -25,6 +25,7 @@ def command(handle: str, values: tuple[str, ...], db: str, ttl: int | None) -> N
     pairs = []
     for position, value in enumerate(values, 1):
         name, equals, data = value.partition("=")
+        name = name.strip()  # as in the header of a table
         if not name or not equals or "://" in name:  # the last: a bare URL with a query
             raise InvalidError(f"value {position} is not TYPE=DATA, such as URL=https://example.org/")
         pairs.append((name, data))

@@ -60,7 +60,7 @@ def test_the_options_of_import(run):
 
 
 def test_set_and_delete(run):
-    assert run("set", "doi:10.1/a", "URL=https://example.org/?a=b", "T=x", "--ttl", 60).exit_code == 0
+    assert run("set", "doi:10.1/a", "URL=https://example.org/?a=b", "T =x", "--ttl", 60).exit_code == 0
     run("set", "10.2/b", "T=x")
     assert run("delete", "10.1/A", "--type", "t").stdout == "0 added, 1 changed, 0 unchanged, 0 removed\n"
     [value] = json.loads(run("export", "--prefix", "10.1").stdout)["values"]
