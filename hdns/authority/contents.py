@@ -2,10 +2,9 @@
 
 from msgspec import Struct
 
-from hdns.authority.wire import KEEP_LONG, TXT, URI, RRset, Section
+from hdns.authority.wire import KEEP_LONG, RRset, Section
 from hdns.handles import Record
 from hdns.mapping.names import EXACT, EXACT_PIECE, HASHED, SEPARATOR, key_to_prefix
-from hdns.mapping.records import Policy, Publication, full_view_pages, publish
 
 
 class Node(Struct, gc=False):
@@ -46,27 +45,6 @@ class Contents:
     def delegation(self, key: bytes, now: float) -> Delegation | None:
         """The zone cut at or above a key, asked only of contents that `refers`."""
         return None
-
-
-def publication_node(publication: Publication, policy: Policy, page: int) -> Node | None:
-    if page > len(publication.pages):
-        return None
-    ttl = policy.bound(publication.ttl)
-    rrsets = {TXT: RRset(TXT, ttl, publication.pages[page - 1])}
-    if page == 1 and publication.uris:
-        rrsets[URI] = RRset(URI, ttl, publication.uris)
-    return Node(rrsets)
-
-
-def record_node(record: Record | None, policy: Policy, full: bool, page: int) -> Node | None:
-    """A page of a record or of its full view, if there is such a page."""
-    if not record or (full and not policy.full_view) or not (publication := publish(record, policy)):
-        return None
-    if full:
-        publication = Publication(publication.ttl, full_view_pages(record, policy), [], [])
-    if node := publication_node(publication, policy, page):
-        node.record = record
-    return node
 
 
 def may_have_handles_below(key: bytes) -> bool:

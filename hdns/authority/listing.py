@@ -75,15 +75,17 @@ class Listing:
             if not published:
                 continue
             ttl, texts, uris, _ = ready.HEAD.unpack_from(published)
-            if not texts or key in ordinary or (occluded and key.startswith(occluded)):
+            records = published[ready.HEAD.size :]
+            if (served := bound(ttl)) != ttl:
+                records = ready.retimed(records, ttl, served)
+                if records.count(ready.OWNER) != texts + uris:  # the new TTL has made those bytes
+                    records = b""
+            if not records or key in ordinary or (occluded and key.startswith(occluded)):
                 runs += self._record_entries(key, self._snapshot.record_at(key))
                 continue
             above, _, label = key.rpartition(SEPARATOR)
             if above != last_above:
                 last_above, parent = above, wire.key_to_wire(above[self._skip :], wire.TO_QUESTION)
-            records = published[ready.HEAD.size :]
-            if (served := bound(ttl)) != ttl:
-                records = ready.retimed(records, ttl, served)
             runs.append((len(label).to_bytes(1) + label + parent, texts + uris, records))
         return runs
 

@@ -1,6 +1,7 @@
 """Handles from an existing Handle service, through its record cache."""
 
-from hdns.authority.contents import Contents, Node, may_have_handles_below, record_node
+from hdns.authority.contents import Contents, Node, may_have_handles_below
+from hdns.authority.rendering import Renderer
 from hdns.authority.templating import Templates
 from hdns.authority.wire import RRset
 from hdns.errors import UnreachableError
@@ -20,7 +21,7 @@ class LiveContents(Contents):
 
     def __init__(self, cache: RecordCache, apex: bytes, policy: Policy, templates: Templates | None) -> None:
         self.cache = cache
-        self._apex, self._policy, self._templates = apex, policy, templates
+        self._apex, self._renderer, self._templates = apex, Renderer(policy), templates
 
     def find(self, key: bytes, now: float) -> Node | None:
         if own := self.own_node(key):
@@ -41,7 +42,7 @@ class LiveContents(Contents):
             record = lookup(handle)
             if not record and self._templates:
                 record = self._templates.compose(handle, lookup)
-        node = record_node(record, self._policy, full, page)
+        node = self._renderer.record_node(record, full, page)
         if not node and not (base == key and may_have_handles_below(key)):
             return None
         node = node or Node({})

@@ -16,6 +16,7 @@ from hdns.sources.cache import RecordCache
 
 MAX_SERVERS = 8  # with their glue they fit in 1232 bytes
 MAX_SERVICE_HANDLES = 8
+MAX_SEGMENTS = 6  # each costs a request; a deeper prefix is answered directly
 SERVER_NAME_TTL = 86_400  # the name spells the address, so it never changes
 
 # Delegating a prefix with one of these would hide the prefixes derived from it, or its rule.
@@ -42,7 +43,7 @@ class RootContents(LiveContents):
     def delegation(self, key: bytes, now: float) -> Delegation | None:
         if key.partition(b"\0")[0] == b"0" or server_address(key):  # 0.NA and the like are the root's own
             return None
-        for cut in ancestors(key):
+        for cut in ancestors(key)[:MAX_SEGMENTS]:
             if (self._only and cut not in self._only) or not (prefix := key_to_prefix(cut)):
                 continue
             found = self.cache.lookup(Handle(f"0.NA/{prefix}"), now)

@@ -3,14 +3,8 @@
 import contextlib
 from collections.abc import Iterable
 
-from hdns.authority.contents import (
-    Contents,
-    Node,
-    ancestors,
-    may_have_handles_below,
-    publication_node,
-    record_node,
-)
+from hdns.authority.contents import Contents, Node, ancestors, may_have_handles_below
+from hdns.authority.rendering import Renderer
 from hdns.authority.templating import Templates
 from hdns.errors import InvalidError
 from hdns.handles import Handle, Record
@@ -18,6 +12,8 @@ from hdns.mapping.names import EXACT, SEPARATOR, exact_key, handle_key, key_to_h
 from hdns.mapping.records import Policy, published_values
 from hdns.store.reader import Reader
 from hdns.store.ready import NOT_READY, unpack_ready
+
+MAX_REMEMBERED = 4096
 
 
 class StoreSerial(Contents):
@@ -50,9 +46,12 @@ class StoredContents(StoreSerial):
         for exact, cut in self._moved.items():
             for above in ancestors(exact)[:-1]:
                 self._above_moved.setdefault(above, []).append(cut)
-        self._stored_rules: frozenset[str] | None = None
+        self._renderer = Renderer(policy)
+        self._generation = -1  # the reader's, for which the rest holds
         self._rule_keys: set[bytes] = set()
         self._above_rules: set[bytes] = set()
+        # Names that are no handle, and whether one lies below: finding that out may pass many hidden ones.
+        self._has_below: dict[bytes, bool] = {}
 
     @property
     def has_rules(self) -> bool:
@@ -62,35 +61,45 @@ class StoredContents(StoreSerial):
         base, full, page = split_view(key)
         if base == self._apex:  # that handle belongs to the parent zone
             return None
-        has_below = False
-        moved = self.reader.record(self._moved[base]) if base in self._moved else None
-        if moved and (node := record_node(moved, self.policy, full, page)):
-            return node
-        if self.uses_ready_rdata and not full:
-            if row := self.reader.first(base):
-                if row == (base, NOT_READY):
-                    return record_node(self.reader.record(base), self.policy, full, page)
-                if row[0] == base:
-                    return publication_node(unpack_ready(row[1]), self.policy, page)
-                has_below = True
-        else:
-            for found, record in self.reader.records(base):
-                if published_values(record, self.policy):
-                    if found == base:
-                        return record_node(record, self.policy, full, page)
-                    has_below = True
-                    break
+        if self._generation != self.reader.generation:
+            self._follow_store()
+        if base in self._moved and (record := self._published(self._moved[base])):
+            return self._renderer.record_node(record, full, page)
+        has_below = self._has_below.get(base)
+        if has_below is None:
+            found, ready = self.reader.first(base) or (None, b"")
+            if found == base and self.uses_ready_rdata and not full and ready != NOT_READY:
+                return self._renderer.node(unpack_ready(ready), page)
+            if found == base and (record := self._published(base)):
+                return self._renderer.record_node(record, full, page)
+            has_below = self._note_below(base, found is not None)
         if self.has_rules:
-            if node := record_node(self._by_rule(base), self.policy, full, page):
+            if node := self._renderer.record_node(self._by_rule(base), full, page):
                 return node
             has_below = has_below or self._may_have_composed_below(base)
         if base in self._above_moved:
-            has_below = has_below or any(map(self._is_published, self._above_moved[base]))
+            has_below = has_below or any(map(self._published, self._above_moved[base]))
         return Node({}) if has_below and base == key else None
 
-    def _is_published(self, key: bytes) -> bool:
+    def _follow_store(self) -> None:
+        self._generation = self.reader.generation
+        self._has_below.clear()
+        self._rule_keys = rule_keys(self.reader.template_prefixes)
+        if self._templates.configured:
+            self._rule_keys.add(self._apex)
+        self._above_rules = {above for key in self._rule_keys for above in ancestors(key)}
+
+    def _note_below(self, key: bytes, has_public: bool) -> bool:
+        if has_public and self.policy.withhold:
+            has_public = any(published_values(record, self.policy) for record in self.reader.records(key))
+        if len(self._has_below) == MAX_REMEMBERED:
+            self._has_below.clear()
+        self._has_below[key] = has_public
+        return has_public
+
+    def _published(self, key: bytes) -> Record | None:
         record = self.reader.record(key)
-        return bool(record and published_values(record, self.policy))
+        return record if record and self._renderer.publication(record) else None
 
     def _by_rule(self, key: bytes) -> Record | None:
         handle = key_to_handle(key)
@@ -107,12 +116,6 @@ class StoredContents(StoreSerial):
         return (self._has_rule(prefix) and may_have_handles_below(key)) or key in self._above_rules
 
     def _has_rule(self, prefix: bytes) -> bool:
-        if self._stored_rules is not self.reader.template_prefixes:
-            self._stored_rules = self.reader.template_prefixes
-            self._rule_keys = rule_keys(self._stored_rules) | (
-                {self._apex} if self._templates.configured else set()
-            )
-            self._above_rules = {above for key in self._rule_keys for above in ancestors(key)}
         return prefix in self._rule_keys or b"" in self._rule_keys
 
 

@@ -90,7 +90,9 @@ class Zone:
             if above in self.cuts:
                 servers = self.ordinary[above][NS]
                 return Delegation(above, servers, self._addresses(servers))
-        return self.contents.delegation(key, now) if self.contents.refers and key != self.apex_key else None
+        # The zone file's own names, such as its servers', must not depend on a source.
+        is_own = any(rdtype != DS for rdtype in self.ordinary.get(key, ()))
+        return self.contents.delegation(key, now) if self.contents.refers and not is_own else None
 
     def _cut_node(self, delegation: Delegation) -> Node:
         """What the parent knows of a zone cut."""

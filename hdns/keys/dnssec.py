@@ -1,6 +1,7 @@
 """A zone's DNSSEC keys: one file for each zone, with one key or, during a rollover, two."""
 
 import hashlib
+import logging
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,8 @@ from hdns.mapping.names import parse_name
 
 if TYPE_CHECKING:  # imported on use, since an unsigned server starts faster without cryptography
     from hdns.keys.signing_key import Key
+
+log = logging.getLogger(__name__)
 
 DNSKEY_TTL = 3600
 SUFFIX = "keys.json"
@@ -110,4 +113,5 @@ def load_or_make(folder: Path, zone: dns.name.Name, algorithm: Algorithm) -> Key
         raise InvalidError(f"cannot use the key folder {folder}: {error.strerror}") from None
     if not exists:
         save(folder, generate(zone, algorithm), replace=False)
+        log.info("made a DNSSEC key for %s: `hdns ds %s` gives the DS for the parent zone", zone, folder)
     return load(path)

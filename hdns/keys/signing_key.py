@@ -52,6 +52,9 @@ class Key:
         r, s = utils.decode_dss_signature(self._private.sign(data, _ECDSA))
         return r.to_bytes(32) + s.to_bytes(32)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Key.from_pem, (self.to_pem(),)
+
     def to_pem(self) -> str:
         form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         return self._private.private_bytes(*form).decode()

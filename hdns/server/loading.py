@@ -26,7 +26,7 @@ from hdns.keys import dnssec
 from hdns.keys.tsig import read_key
 from hdns.mapping.names import key_to_name, parse_zone, prefix_key
 from hdns.server.cookies import read_secrets
-from hdns.server.geo import open_geo_database
+from hdns.server.geo import GeoDatabase
 from hdns.sources.opening import open_source
 from hdns.sources.source import Source
 from hdns.store import Store
@@ -127,8 +127,9 @@ class Setup:
         )
 
 
-def load_setup(config: Config, *, make_keys: bool = True) -> Setup:
+def load_setup(config: Config, *, make_keys: bool = True, previous: Setup | None = None) -> Setup:
     """Without `make_keys` nothing is written, and a zone that has no DNSSEC key yet is left without."""
+    was_signed = {zone.apex for zone in previous.zones if zone.keys} if previous else set()
     addresses = _own_addresses(config.server)
     zones = [zone for one in config.zones for zone in _load_zones(one, addresses)]
     if config.server.catalog:
@@ -144,7 +145,12 @@ def load_setup(config: Config, *, make_keys: bool = True) -> Setup:
         _delegate(zone, by_name)
         _check_hidden(zone, addresses)
     secrets = read_secrets(config.server.cookie_secrets) if config.server.cookie_secrets else None
-    return Setup(config.server, [_with_keys(zone, make_keys) for zone in zones], tsig_keys, secrets)
+    return Setup(
+        config.server,
+        [_with_keys(zone, make_keys, zone.apex in was_signed) for zone in zones],
+        tsig_keys,
+        secrets,
+    )
 
 
 def _own_addresses(server: ServerConfig) -> list[Address]:
@@ -157,7 +163,7 @@ def _own_addresses(server: ServerConfig) -> list[Address]:
 def _load_zones(config: ZoneConfig, addresses: list[Address]) -> Iterator[ZoneSetup]:
     handle_zone, access = parse_zone(config.zone), _access(config)
     text = read_text(config.zone_file) if config.zone_file else None
-    country_of = open_geo_database(config.geo_database) if config.geo_database else None
+    country_of = GeoDatabase(config.geo_database).country_of if config.geo_database else None
     if config.template:
         try:
             check_namespace(config.template.encode())
@@ -188,10 +194,12 @@ def _access(config: ZoneConfig) -> Access:
     )
 
 
-def _with_keys(zone: ZoneSetup, make: bool) -> ZoneSetup:
+def _with_keys(zone: ZoneSetup, make: bool, was_signed: bool) -> ZoneSetup:
     if not zone.config.dnssec:
         return zone
     folder = Path(zone.config.dnssec)
+    if was_signed:  # a new key would no longer match the parent's DS
+        return replace(zone, keys=dnssec.load(dnssec.key_path(folder, zone.apex)))
     if not make and not os.path.lexists(dnssec.key_path(folder, zone.apex)):
         return zone
     return replace(zone, keys=dnssec.load_or_make(folder, zone.apex, zone.config.dnssec_algorithm))

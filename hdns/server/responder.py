@@ -162,7 +162,9 @@ class Responder:
             return None
         limit = 0 if verdict == SLIP else MAX_MESSAGE if tcp else query.udp_size
         if tsig:
-            return tsig.sign(frame(query, answer, options, limit - tsig.size), now)
+            reply = tsig.sign(frame(query, answer, options, limit - tsig.size), now)
+            # Only absurdly long key names leave no room even for a truncated reply.
+            return reply if tcp or len(reply) <= query.udp_size else frame(query, empty_answer(wire.FORMERR))
         return frame(query, answer, options, limit)
 
     def _account(self, query: Query, rcode: int, host: str, tcp: bool) -> None:

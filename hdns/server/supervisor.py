@@ -24,6 +24,7 @@ from hdns.errors import HdnsError, UnreachableError
 from hdns.server import system
 from hdns.server.core import best_core
 from hdns.server.counters import Counters
+from hdns.server.handover import Handover
 from hdns.server.loading import Setup, load_setup
 from hdns.server.primary import settle_serial
 from hdns.server.rate_limit import shared_buckets
@@ -52,10 +53,10 @@ class Supervisor:
         if server.user:
             _import_ahead(config)
             system.become(server.user)
-        self.setup = load_setup(config)
+        self.setup, self._read_config = load_setup(config), read_config
         self._shared = Shared(
             os.getpid(),
-            lambda: load_setup(read_config()),
+            Handover(),
             Counters(server.workers),
             shared_buckets(),
             secrets.token_bytes(16),
@@ -99,10 +100,12 @@ class Supervisor:
     def _reload(self) -> None:
         system.tell_systemd(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
-            self.setup = self._shared.load()
+            setup = load_setup(self._read_config(), previous=self.setup)
+            self._shared.handover.put(setup)
         except Exception as error:
             log.error("the old configuration stays: %s", error, exc_info=not isinstance(error, HdnsError))
         else:
+            self.setup = setup
             for key in NEED_RESTART:
                 if getattr(self.setup.server, key) != getattr(self._started_with, key):
                     log.warning("the change to %s takes effect only after a restart", key)

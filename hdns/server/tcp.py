@@ -21,6 +21,7 @@ from hdns.sources.cache import Pending
 log = logging.getLogger(__name__)
 
 QUERIES_A_TURN = 32  # then other connections get theirs
+BYTES_A_TURN = 32_768  # what a client that does not read can make us hold, beyond the transport's buffer
 MAX_UNANSWERED = 64  # on one connection; beyond that it is not read
 MESSAGES_A_WRITE = 16
 TRANSFER_QUEUE_SECONDS = 2.0  # a secondary that is refused would not try again for a long time
@@ -131,6 +132,7 @@ class Connection(asyncio.Protocol):
         if self._transport.is_closing():
             return
         replies: list[bytes] = []
+        size = 0
         for _ in range(QUERIES_A_TURN):
             if not (self._has_query() and self._has_room()):
                 break
@@ -139,6 +141,8 @@ class Connection(asyncio.Protocol):
             del self._buffer[:end]
             if reply := self._respond(packet):
                 replies.append(reply)
+                if (size := size + len(reply)) > BYTES_A_TURN:
+                    break
         if replies:
             self._write(replies)
         if self._has_query():

@@ -15,6 +15,7 @@ from hdns.config import parse_network
 from hdns.errors import HdnsError
 from hdns.server.core import best_core
 from hdns.server.counters import Counters, count_fetch
+from hdns.server.handover import Handover
 from hdns.server.loading import Setup
 from hdns.server.primary import Primary
 from hdns.server.responder import Responder
@@ -37,7 +38,7 @@ class Shared:
     """What the supervisor makes once and every worker inherits."""
 
     supervisor: int
-    load: Callable[[], Setup]
+    handover: Handover
     counters: Counters
     buckets: memoryview
     cookie_secret: bytes  # unless the configuration gives one
@@ -126,7 +127,8 @@ class Worker:
         if self._stop.is_set():
             return
         try:
-            self._switch(self._shared.load())
+            if setup := self._shared.handover.get():
+                self._switch(setup)
         except HdnsError as error:
             log.error("a worker keeps its old configuration: %s", error)
 

@@ -9,8 +9,11 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import lru_cache
 from typing import Any
 
+from cachetools import LRUCache
+
 from hdns.errors import HdnsError, UnreachableError
 from hdns.handles import Record
+from hdns.store.ready import MAX_BYTES
 from hdns.store.rows import to_record
 from hdns.store.schema import FORMAT
 from hdns.store.snapshot import subtree_bounds
@@ -19,6 +22,7 @@ from hdns.store.store import Store
 log = logging.getLogger(__name__)
 
 PAGE_CACHE_KIB = 24 * 1024  # more gains little: the kernel caches the file for all workers
+LARGE_RECORDS_BYTES = 16 * 1024 * 1024
 REMOTE_SECONDS = 0.5  # the longest that a silent PostgreSQL holds up a worker, once
 RETRY_SECONDS = 0.5
 
@@ -72,15 +76,25 @@ class _SQLite:
         return self._cursor.execute(statement, parameters).fetchall()  # type: ignore[no-any-return]
 
     def move_to_present(self) -> None:
-        stat = self._path.stat()
-        if not os.path.samestat(stat, self._stat):
-            raise OSError("the file was replaced")
         self._cursor.execute("COMMIT")
+        try:
+            stat = self._path.stat()
+            if not os.path.samestat(stat, self._stat):
+                raise OSError("the file was replaced")
+        except OSError:
+            self._empty_log()
+            raise
         if stat.st_mtime_ns != self._stat.st_mtime_ns:
             # SQLite would not notice a file that was overwritten in place.
             self._cursor.execute("PRAGMA shrink_memory")
             self._stat = stat
         self._cursor.execute("BEGIN")
+
+    def _empty_log(self) -> None:
+        """The log stays under its name, and SQLite would apply it to whatever file is there next."""
+        deadline = time.monotonic() + 2  # the other workers let go of it at their next poll
+        while self.rows("PRAGMA wal_checkpoint(TRUNCATE)")[0][0] and time.monotonic() < deadline:
+            time.sleep(0.01)
 
     def close(self) -> None:
         self._connection.invalidate()
@@ -123,6 +137,8 @@ class Reader:
         self.serial = 0
         self.highest_serial = 0  # ever seen, here or at a secondary: a restore goes back
         self.openings = 0
+        self.generation = 0  # rises whenever answers may change
+        self._large = LRUCache[bytes, tuple[Record, int]](LARGE_RECORDS_BYTES, lambda known: known[1])
         self.template_prefixes: frozenset[str] = frozenset()  # those whose stored prefix handle has one
         self.failure: str | None = f"the store {store.database.name} is being opened"
         self._errors: tuple[type[Exception], ...] = (*store.database.errors, OSError)
@@ -155,19 +171,30 @@ class Reader:
             raise self._query_failure(error) from None
 
     def record(self, key: bytes) -> Record | None:
+        """A large record stays the same object until the store changes, so that it is rendered once."""
+        if known := self._large.get(key):
+            return known[0]
         try:
-            return next((to_record(*row) for row in self._rows(_RECORD, (key,))), None)
+            for handle, packed in self._rows(_RECORD, (key,)):
+                record = to_record(handle, packed)
+                if len(packed) > MAX_BYTES:
+                    self._large[key] = (
+                        record,
+                        min(len(packed) + 200 * len(record.values), LARGE_RECORDS_BYTES),
+                    )
+                return record
+            return None
         except self._errors as error:
             raise self._query_failure(error) from None
 
-    def records(self, key: bytes) -> Iterator[tuple[bytes, Record]]:
+    def records(self, key: bytes) -> Iterator[Record]:
         """The public records at and below `key`. Cheap for a caller that stops at the first."""
         low, high = subtree_bounds(key)
         count = 1
         try:
             while rows := self._rows(_SOME, (low, high, count)):
-                for found, handle, packed in rows:
-                    yield found, to_record(handle, packed)
+                for _, handle, packed in rows:
+                    yield to_record(handle, packed)
                 low, count = rows[-1][0] + b"\0", min(count * 4, 1000)
         except self._errors as error:
             raise self._query_failure(error) from None
@@ -183,7 +210,11 @@ class Reader:
             self._fail(error)
         except self._errors as error:
             self._fail(self.store.database.failure(error))
-        return (self.serial, self._link) != before
+        if (self.serial, self._link) == before:
+            return False
+        self.generation += 1
+        self._large.clear()
+        return True
 
     def close(self) -> None:
         self._disconnect()
@@ -215,10 +246,12 @@ class Reader:
         self.openings += is_new
 
     def _fail(self, error: HdnsError) -> None:
-        if not self._reported:
-            log.error("%s; queries for its handles get SERVFAIL until it can be read", error)
-        self.failure, self._reported = str(error), True
-        self._retry_at = time.monotonic() + RETRY_SECONDS
+        # A file that worked until now is opened again at once, which either works or tells the true cause.
+        if self.failure or not self.store.database.path:
+            if not self._reported:
+                log.error("%s; queries for its handles get SERVFAIL until it can be read", error)
+            self._reported, self._retry_at = True, time.monotonic() + RETRY_SECONDS
+        self.failure = str(error)
         self._disconnect()
 
     def _disconnect(self) -> None:

@@ -38,7 +38,7 @@ def to_counted_row(record: Record) -> tuple[Row, list[int], int]:
     if len(packed) > _WITHIN_ALL_LIMITS or len(set(map(_index, values))) < len(values):
         _check(record.handle, values, len(packed))
     public = [value for value in values if value.permissions & PUBLIC_READ]
-    publication = publish_values(public, DEFAULT_POLICY, record.composed)
+    publication = publish_values(public, DEFAULT_POLICY)
     row = (
         handle_key(record.handle),
         pack_ready(publication) if publication else None,

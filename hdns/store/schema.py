@@ -17,6 +17,7 @@ state = sa.Table(
     metadata,
     sa.Column("format", sa.Integer, nullable=False),
     sa.Column("serial", sa.BigInteger, nullable=False),  # never wraps; zones serve its low 32 bits
+    sa.Column("lead", sa.BigInteger, nullable=False),  # seconds by which serials are ahead of the clock
 )
 records = sa.Table(
     "hdns_records",
@@ -77,7 +78,7 @@ def create_or_upgrade(connection: sa.Connection, name: str) -> None:
     found = read_format(connection, name)
     if found is None:
         metadata.create_all(connection)
-        connection.execute(state.insert().values(format=FORMAT, serial=0))
+        connection.execute(state.insert().values(format=FORMAT, serial=0, lead=0))
     elif found < FORMAT:
         for old in range(found, FORMAT):
             MIGRATIONS[old](connection)

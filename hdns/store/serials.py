@@ -10,6 +10,7 @@ from hdns.store.schema import journal, state, versions
 
 MAX_JOURNAL_BYTES = 64 * 1024 * 1024
 MAX_JOURNAL_SECONDS = 7 * 86_400
+LEAD_STEP = 2**24  # half a year, within which a rebuilt store gets the same lead
 JOURNAL_ROW_BYTES = 64  # what a row costs beyond its contents
 
 
@@ -19,8 +20,14 @@ def current(connection: sa.Connection) -> int:
 
 
 def following(connection: sa.Connection, above: int) -> int:
-    # Following the clock puts a store that was rebuilt elsewhere ahead of its secondaries.
-    return max(current(connection) + 1, above + 1, int(time.time()))
+    """The next serial. It follows the clock, so that a restored or rebuilt store repeats none."""
+    serial, lead = connection.execute(sa.select(state.c.serial, state.c.lead)).one()
+    now = int(time.time())
+    if above > serial and above >= now + lead:
+        # Counting on from `above` would give the same numbers each time that this happens.
+        lead = ((above - now) // LEAD_STEP + 1) * LEAD_STEP
+        connection.execute(state.update().values(lead=lead))
+    return int(max(serial + 1, above + 1, now + lead))
 
 
 def advance(connection: sa.Connection, serial: int, journal_bytes: int) -> None:

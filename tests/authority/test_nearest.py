@@ -4,6 +4,7 @@ from mmdb_writer import MMDBWriter
 from netaddr import IPSet
 
 from tests.support.local import local, record
+from tests.support.programs import wait_until
 from tests.support.server import serve
 
 LOCATIONS = """<locations>
@@ -54,6 +55,10 @@ def test_the_packet_cache_keeps_networks_apart(tmp_path, python_loop):
     with serve(tmp_path, RECORDS, CONFIG, python_loop=python_loop) as server:
         for source, first in [("127.0.5.9", "campus"), ("127.1.0.1", "de"), ("127.2.0.1", "uk")] * 2:
             assert best(server.ask("a.1.handle.pid.", "URI", source=source)) == [first]
+        server.config.write_text(f"{CONFIG}\nmax_ttl = 5")
+        server.reload()
+        wait_until(lambda: server.ask("a.1.handle.pid.").answer[0].ttl == 5)
+        assert best(server.ask("a.1.handle.pid.", "URI", source="127.1.0.1")) == ["de"]
 
 
 def test_it_is_off_unless_turned_on(tmp_path):

@@ -1,3 +1,5 @@
+import contextlib
+import sqlite3
 import tempfile
 import time
 from pathlib import Path
@@ -141,7 +143,9 @@ def test_when_ixfr_gives_the_soa_alone_or_the_whole_zone(tmp_path, monkeypatch):
 
 def test_serials_wrap(tmp_path):
     with local(tmp_path, [record("1/a")], OPEN) as server:
-        server.store.settle_serial({}, 2**32 - 2)
+        with contextlib.closing(sqlite3.connect(tmp_path / "hdns.db")) as database, database:
+            database.execute("UPDATE hdns_state SET serial = ?", [2**32 - 2])
+        server.store.put(record("1/c"))
         server.store.put(record("1/b"))
         assert serial(server) == 0
         assert len(server.transfer(since=2**32 - 1)) == 6
@@ -165,14 +169,34 @@ def test_changed_settings_raise_the_serial_and_a_restart_does_not(tmp_path, chan
         assert lines(server.transfer(since=first)) == lines(server.transfer())
 
 
-def test_a_zone_files_higher_serial_is_overtaken(tmp_path):
-    config = zone_file(tmp_path)
-    ahead = int(time.time()) + 10**8
-    (tmp_path / "zone").write_text(
-        (tmp_path / "zone").read_text().replace("hostmaster 1", f"hostmaster {ahead}")
-    )
-    with local(tmp_path, [], OPEN + config) as server:
-        assert serial(server) > ahead
+def test_serials_overtake_a_zone_files_and_still_follow_the_clock(tmp_path, monkeypatch):
+    def serials_from(folder, start):
+        """Of a new store: at its start, and after a change a minute later."""
+        config = zone_file(folder)
+        (folder / "zone").write_text((folder / "zone").read_text().replace("master 1", "master 2026122001"))
+        monkeypatch.setattr(time, "time", lambda: start)
+        with local(folder, [], OPEN + config) as server:
+            first = serial(server)
+            monkeypatch.setattr(time, "time", lambda: start + 60)
+            server.store.put(record("1/a"))
+            return first, serial(server)
+
+    lost, rebuilt = serials_from(tmp_path / "a", 1_800_000_000), serials_from(tmp_path / "b", 1_800_003_600)
+    assert 2026122001 < lost[0] < lost[1] < rebuilt[0] < rebuilt[1]
+
+
+@pytest.mark.parametrize("max_ttl", [43_200, 0xC00C])
+def test_a_ttl_that_looks_like_a_pointer(tmp_path, max_ttl):
+    with local(tmp_path, [record("1/a", A="a", NOTE="x" * 3100)], f"{OPEN}max_ttl = {max_ttl}") as server:
+        assert lines(one for one in server.transfer() if one.rdtype == 16) == lines(server.ask("a.1").answer)
+
+
+def test_a_tsig_error_fits_the_askers_size(tmp_path):
+    longest = ".".join(["k" * 62] * 4)
+    query = dns.message.make_query(longest, "SOA")
+    query.use_tsig(dns.tsig.Key(longest, b"secret"))
+    with local(tmp_path) as server:
+        assert len(server.respond(query.to_wire(), tcp=False)) <= 512
 
 
 @pytest.mark.parametrize(

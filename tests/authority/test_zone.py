@@ -6,7 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hdns.authority import rendering
 from hdns.handles import Value
+from hdns.mapping.records import publish
 from tests.support.local import extended_error, lines, local, outcome, record, zone_file
 from tests.support.server import name_of, texts
 
@@ -280,3 +282,19 @@ def test_a_batch_gives_the_bytes_of_single_answers(tmp_path, config):
             assert server.service.batches.answer_all(batch, 100_000) == expected
 
         check()
+
+
+def test_a_large_record_is_rendered_once_and_what_is_remembered_follows_the_store(tmp_path, monkeypatch):
+    def many(text):
+        return record("1/many", *(Value(index, "N", b"%b %d" % (text, index)) for index in range(1000)))
+
+    rendered = []
+    monkeypatch.setattr(rendering, "publish", lambda *args: rendered.append(args) or publish(*args))
+    with local(tmp_path, [many(b"old"), record("2/a", EMAIL="e")], "withhold = 'email'") as server:
+        assert all(b"old" in texts(server.ask(f"_p{page}.many.1"))[0] for page in range(2, 12))
+        assert len(rendered) == 1
+        assert [outcome(server.ask(name, "A")) for name in ("2", "b.2")] == ["NXDOMAIN"] * 2
+        server.store.put(many(b"new"), record("2/b"))
+        server.poll()
+        assert b"new" in texts(server.ask("_p2.many.1"))[0]
+        assert [outcome(server.ask(name, "A")) for name in ("2", "b.2")] == ["NODATA"] * 2

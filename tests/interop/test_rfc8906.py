@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from tests.support.local import record
 from tests.support.programs import require
 from tests.support.server import serve
 
@@ -63,3 +64,11 @@ def test_section_8(tmp_path, cache_megabytes, python_loop):
             assert found == (status, flags, has_soa, edns_flags), section
             assert not re.search("MBZ|OPT=100|malformed|extra bytes", output), section
             assert ("opcode: RESERVED15" in output) == (section == "8.1.4")
+
+
+def test_a_truncated_reply_keeps_its_opt_record(tmp_path):
+    """Section 8.2.7 as it is meant: with an answer that does not fit."""
+    with serve(tmp_path, [record("1/a", NOTE="x" * 450)], "dnssec = 'keys'") as server:
+        args = f"@127.0.0.1 -p {server.port} +norec +dnssec +bufsize=512 +ignore txt a.1.handle.pid."
+        output = subprocess.check_output([require("dig"), *args.split()], text=True)
+    assert re.search(r"status: NOERROR.*flags: qr aa tc;.*EDNS: version: 0, flags: do;", output, re.DOTALL)

@@ -126,3 +126,15 @@ def test_the_server_answers_throughout_an_import_with_the_old_records_or_the_new
             )
         )
         assert seen == [b"V=old"] * (len(seen) - 21) + [b"V=new"] * 21
+
+
+def test_another_file_moved_into_the_stores_place_is_served_unharmed(tmp_path):
+    Store(tmp_path / "new.db").put(*(record(f"1/{number}", V="new") for number in range(500)))
+    with serve(tmp_path, [record("1/a")], "workers = 2") as server:
+        Store(server.db).put(*(record(f"1/{number}", V="old " * 50) for number in range(500)))
+        assert (tmp_path / "hdns.db-wal").stat().st_size
+        (tmp_path / "new.db").replace(server.db)
+        wait_until(
+            lambda: all(texts(server.ask(f"{n}.1.handle.pid.")) == [b"V=new"] for n in range(0, 500, 20))
+        )
+    assert len(list(Store(server.db).records())) == 500

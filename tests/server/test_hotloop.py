@@ -8,14 +8,19 @@ import sys
 import sysconfig
 import time
 
+import dns.message
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hdns.addresses import Endpoint
 from hdns.authority.query import is_query, read_common
+from hdns.server import counters
+from hdns.server.system import bind
 from tests.support.local import local, zone_file
 from tests.support.packets import RECORDS, ZONE_LINES, packets
 from tests.support.paths import ROOT
-from tests.support.programs import require, unavailable
+from tests.support.programs import free_port, require, unavailable
 
 
 def test_the_compiled_loop_sends_what_python_would(compiled_core, tmp_path):
@@ -53,6 +58,42 @@ def test_the_compiled_loop_sends_what_python_would(compiled_core, tmp_path):
                 assert any(server.respond(packet, tcp=False, now=now) in replies for now in seconds)
 
         check()
+
+
+@pytest.mark.parametrize("wildcard", ["0.0.0.0", "::"])
+def test_a_flood_of_misses_is_shed_and_hits_are_still_answered(compiled_core, tmp_path, wildcard):
+    def query(name):
+        return dns.message.make_query(f"{name}.t1.21.handle.pid.", "TXT").to_wire()
+
+    family, host = (socket.AF_INET6, "::1") if ":" in wildcard else (socket.AF_INET, "127.0.0.9")
+    with (
+        local(tmp_path, RECORDS) as server,
+        bind(Endpoint(wildcard, free_port()), socket.SOCK_DGRAM) as listener,
+        socket.socket(family, socket.SOCK_DGRAM) as flooder,
+        socket.socket(family, socket.SOCK_DGRAM) as client,
+        socket.socket(type=socket.SOCK_DGRAM) as never_readable,
+    ):
+        for sender in (flooder, client):
+            sender.connect((host, listener.getsockname()[1]))
+        client.settimeout(1)
+        hot, absent, handed = query("a"), query("00000"), []
+        server.respond(hot)
+        for turn in range(40):  # 150 in and 32 out at each, so the backlog fills and wraps
+            for number in range(149):
+                flooder.send(absent.replace(b"00000", b"%05d" % (turn * 149 + number)))
+            flooder.send(absent + b"damaged")
+            client.send(hot)
+            server.core.run(
+                [listener.fileno()],
+                never_readable.fileno(),
+                0,
+                server.responder.answer_all,
+                lambda *it: handed.append(it),
+            )
+            assert dns.message.from_wire(client.recv(512)).answer
+        assert server.responder.row[counters.SHED] == 40 * 150 - 40 * 32 - (2048 - 32)
+        assert handed
+        assert all(socket.inet_pton(family, host) in ancillary[0][2] for _, _, ancillary, _ in handed)
 
 
 def test_the_compiled_loop_under_the_address_sanitizer(compiled_core, tmp_path):

@@ -187,3 +187,13 @@ def test_the_systemd_unit_verifies(tmp_path):
     assert (result.returncode, result.stdout + result.stderr) == (0, "")
     command = [analyze, "security", "--offline=true", "--threshold=20", tmp_path / "hdns.service"]
     assert subprocess.run(command, capture_output=True).returncode == 0, "an exposure above 2.0"
+
+
+def test_a_reload_never_replaces_a_key_that_has_gone_missing(tmp_path):
+    with serve(tmp_path, RECORDS, "dnssec = 'keys'") as server:
+        before = server.ask("handle.pid.", "DNSKEY").answer
+        (tmp_path / "keys").rename(tmp_path / "elsewhere")
+        server.reload()
+        wait_until(lambda: "the old configuration stays" in server.log)
+        assert server.ask("handle.pid.", "DNSKEY").answer == before
+        assert not (tmp_path / "keys").exists()

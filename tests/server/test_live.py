@@ -9,7 +9,7 @@ import pytest
 
 from hdns.handles import Handle, Value
 from hdns.store import Store
-from tests.support.handle_server import HandleServer, handle_lab
+from tests.support.handle_server import HandleServer, handle_lab, lab_records
 from tests.support.local import extended_error, lines, outcome, record, zone_file
 from tests.support.programs import wait_until
 from tests.support.server import name_of, serve, texts
@@ -171,3 +171,13 @@ def test_referrals_can_be_limited_to_listed_prefixes(lab, tmp_path):
             "referral",
             "answer",
         ]
+
+
+def test_a_roots_own_names_need_no_source_and_a_deep_name_costs_few_requests(tmp_path):
+    with HandleServer(lab_records("root")[:1], prefixes=["0.NA"]) as upstream:
+        config = zone_file(tmp_path) + f"upstream = 'handle-root://127.0.0.1:{upstream.port}'\nrefer = true"
+        with serve(tmp_path, None, config) as server:
+            assert outcome(server.ask("ns1.handle.pid.", "A")) == "answer"
+            assert upstream.count() == 0
+            server.ask("a." * 80 + "handle.pid.", "A")
+            assert 0 < upstream.count() < 10

@@ -45,13 +45,14 @@ def test_notify_is_repeated_until_acknowledged_and_bursts_are_folded(tmp_path):
         receive(secondary)
         with pytest.raises(TimeoutError):
             receive(secondary, 1.5)
+        began = time.monotonic()
         for number in range(20):
             Store(server.db).put(record(f"1/{number}"))
-        count = 0
+        count, seconds = 0, time.monotonic() - began
         with contextlib.suppress(TimeoutError):
             while receive(secondary, 1.5):
                 count += 1
-        assert 1 <= count < 10
+        assert 1 <= count <= 2 + seconds / 0.25
 
 
 @pytest.mark.parametrize("backup", [True, False], ids=["restored", "rebuilt"])

@@ -1,4 +1,4 @@
-/* The UDP loop: `PythonLoop` in udp.py, with a system call for each batch and not for each packet. */
+/* The UDP loop: `Udp` in udp.py, with a system call for each batch and not for each packet. */
 
 enum { BATCH = 64, BATCHES_A_TURN = 8, MISSES_A_TURN = 32, BACKLOG = 2048, MAX_QUERY = 1500, MAX_SOCKETS = 32 };
 /* counters.py */
