@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, get_origin
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 from msgspec import Meta, Struct
@@ -39,13 +39,24 @@ _PATH_KEYS = (
     "geo_database",
     "cookie_secrets",
 )
+_OTHER_WORDS = {"port": "listen", "address": "listen", "bind": "listen", "database": "db"}
 
 
 def parse_network(text: str) -> Network:
     try:
-        return ipaddress.ip_network(text, strict=False)
+        interface = ipaddress.ip_interface(text)
     except ValueError:
         raise InvalidError(f"{excerpt(text)} is not a network, such as 192.0.2.0/24") from None
+    if int(interface.ip) != int(interface.network.network_address):  # such as /2 for /32
+        raise InvalidError(
+            f"{excerpt(text)} has bits set past its length: {interface.network} or {interface.ip}?"
+        )
+    return interface.network
+
+
+def _check_type_name(text: str) -> None:
+    if "," in text or text != text.strip():  # it would match nothing, and the values would be published
+        raise InvalidError(f'{excerpt(text)} is not one type: write a list, such as ["EMAIL", "NOTE"]')
 
 
 class ZoneConfig(Struct, frozen=True, kw_only=True):
@@ -151,6 +162,7 @@ _PARSERS = {
     "catalog": parse_zone,
     "prefix": prefix_key,
     "refer_prefixes": prefix_key,
+    "withhold": _check_type_name,
     "allow_transfer": parse_network,
     "rate_limit_exempt": parse_network,
     "listen": Endpoint.parse,
@@ -197,11 +209,22 @@ def _known(table: dict[str, Any], keys: tuple[str, ...], folder: Path) -> dict[s
         if key not in keys and key in ServerConfig.__struct_fields__:
             raise InvalidError(f"{key} is for the whole server: move it above the first [[zones]]")
         if key not in keys:
-            nearest = difflib.get_close_matches(key.lower(), keys, n=1, cutoff=0)[0]
-            raise InvalidError(f"unknown key {excerpt(written)}; did you mean '{nearest}'?")
+            raise InvalidError(f"unknown key {excerpt(written)}; {_advice(key, value, keys)}")
+        if key == "zone" and isinstance(value, list | dict):
+            raise InvalidError("zone is the handle zone's name; write each zone as a [[zones]] table")
+        if key in _PATH_KEYS and value == "":
+            raise InvalidError(f"{key} is empty")
         is_path = key in _PATH_KEYS and isinstance(value, str) and not re.match(r"[\w+-]+://|store:", value)
         result[key] = str(folder / value) if is_path else value
     return result
+
+
+def _advice(key: str, value: object, keys: tuple[str, ...]) -> str:
+    if nearest := difflib.get_close_matches(_OTHER_WORDS.get(key, key.lower()), keys, n=1, cutoff=0.65):
+        return f"did you mean '{nearest[0]}'?"
+    return (
+        "the only tables are [[zones]]" if isinstance(value, dict) else "docs/configuration.md lists the keys"
+    )
 
 
 def _convert(table: Mapping[str, Any], kind: type[_Settings]) -> _Settings:
@@ -219,8 +242,13 @@ def _convert(table: Mapping[str, Any], kind: type[_Settings]) -> _Settings:
                     parse(item)
         except (msgspec.ValidationError, InvalidError) as error:
             cause = re.sub(r" - at `.*| \| null|`", "", str(error))
-            choices = (
-                f" (one of: {', '.join(field.type.__args__)})" if get_origin(field.type) is Literal else ""
-            )
-            raise InvalidError(f"{field.name}: {cause}{choices}") from None
+            raise InvalidError(f"{field.name}: {cause}{_hint(field.type, cause)}") from None
     return kind(**values)
+
+
+def _hint(expected: Any, cause: str) -> str:
+    if get_origin(expected) is tuple:
+        expected = get_args(expected)[0]
+    if get_origin(expected) is Literal:
+        return f" (one of: {', '.join(get_args(expected))})"
+    return " (put it in quotes)" if expected is str and cause.endswith(("got int", "got float")) else ""

@@ -19,6 +19,7 @@ from hdns.authority import wire
 from hdns.authority.wire import RRset
 from hdns.errors import InvalidError
 from hdns.mapping.pages import MAX_RRSET_BYTES, MAX_RRSET_RECORDS
+from hdns.text import excerpt
 
 NEGATIVE_TTL = 300
 MAX_RECORDS = 100_000
@@ -36,11 +37,18 @@ def parse_zone_file(text: str, filename: str, apex: dns.name.Name) -> Records:
     zone = dns.zone.Zone(apex, relativize=False)
     count = 0
 
-    def check(_: dns.transaction.Transaction, name: dns.name.Name, rdataset: dns.rdataset.Rdataset) -> None:
+    def check(
+        so_far: dns.transaction.Transaction, name: dns.name.Name, rdataset: dns.rdataset.Rdataset
+    ) -> None:
         nonlocal count
         count += 1
         if count > MAX_RECORDS:
             raise InvalidError(f"more records than the limit of {MAX_RECORDS}")
+        if dns.rdatatype.is_singleton(rdataset.rdtype) and so_far.get(name, rdataset.rdtype) not in (
+            None,
+            rdataset,
+        ):
+            raise InvalidError(f"{name}: a second {rdataset.rdtype.name} record, where there can be only one")
         if fault := _fault(name, rdataset, apex):
             raise InvalidError(f"{name}: {fault}")
 
@@ -51,11 +59,9 @@ def parse_zone_file(text: str, filename: str, apex: dns.name.Name) -> Records:
             reader.zone_origin = dns.name.root  # or names outside the zone are dropped without a word
             reader.read()
     except (dns.exception.DNSException, ValueError, KeyError) as error:
-        line = text[: stream.tell()].rstrip("\n").count("\n") + 1
-        cause = re.sub(r"^-:\d+: ", "", str(error))
-        if isinstance(error, KeyError) or "non-origin SOA" in cause:
-            cause = f"this record does not belong in the zone {apex} (see $ORIGIN, --zone and --prefix)"
-        raise InvalidError(f"{filename}:{line}: {cause}") from None
+        number = text[: stream.tell()].rstrip("\n").count("\n")
+        cause = _plain_cause(error, text.split("\n")[number], apex)
+        raise InvalidError(f"{filename}:{number + 1}: {cause}") from None
     for needed in ("SOA", "NS"):
         if zone.get_rdataset(apex, needed) is None:
             raise InvalidError(f"{filename}: no {needed} record at {apex}")
@@ -66,6 +72,28 @@ def parse_zone_file(text: str, filename: str, apex: dns.name.Name) -> Records:
         }
         for name, node in zone.nodes.items()
     }
+
+
+def _plain_cause(error: Exception, line: str, apex: dns.name.Name) -> str:
+    """dnspython's message with the line, and advice for the usual slips."""
+    cause = re.sub(r"^-:\d+: ", "", str(error))
+    if isinstance(error, InvalidError):
+        return cause
+    if isinstance(error, KeyError) or "non-origin SOA" in cause:
+        return (
+            f"this record does not belong in the zone {apex} (see --zone, --prefix, and $ORIGIN's last dot)"
+        )
+    if "CNAME" in cause and "compatible" in cause:
+        cause = "a name with a CNAME can have no other records"
+    elif "string too long" in cause:
+        cause = "a string holds at most 255 bytes: split it into several"
+    elif "expected EOL" in cause:
+        cause = "more fields than the type has, or an unclosed parenthesis above"
+    elif line.lstrip().startswith("#"):
+        cause = "a comment starts with a semicolon"
+    elif "unknown rdatatype" in cause and line[:1].isspace():
+        cause += " (a line that starts with a space continues the name above)"
+    return f"{cause.rstrip('.')}, in {excerpt(line.strip(), 60)}"
 
 
 def _fault(name: dns.name.Name, rdataset: dns.rdataset.Rdataset, apex: dns.name.Name) -> str | None:

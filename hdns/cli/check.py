@@ -10,6 +10,7 @@ from hdns.cli.serve_options import read_config, serve_options
 from hdns.handles import Handle
 from hdns.server.check import Check
 from hdns.server.loading import load_setup
+from hdns.server.privilege import become_user
 from hdns.text import printable
 
 
@@ -26,8 +27,10 @@ def command(server: tuple[str, ...], handle: tuple[str, ...], resolver: str | No
     Takes the flags of `hdns serve`, and changes nothing.
     """
     logging.disable()  # each failure is reported once, below
+    config = read_config(options)
+    become_user(config)  # what root can read, the server may not
     check = Check(
-        load_setup(read_config(options), make_keys=False),
+        load_setup(config, make_keys=False),
         lambda line: click.echo(printable(line)),
         [Endpoint.parse(one) for one in server],
         [Handle.parse(one) for one in handle],
@@ -37,5 +40,5 @@ def command(server: tuple[str, ...], handle: tuple[str, ...], resolver: str | No
     for problem in check.problems:
         report(str(problem))
     if check.problems:
-        raise click.exceptions.Exit(min(map(exit_status, check.problems)))
+        raise click.exceptions.Exit(exit_status(check.problems[0]))
     click.echo("No problems found.")

@@ -16,6 +16,7 @@ from hdns.text import excerpt
 ALGORITHMS = ("hmac-sha256", "hmac-sha1", "hmac-sha224", "hmac-sha384", "hmac-sha512")
 
 _NAME = r"[\w.-]+"
+_COMMENT = re.compile(r'("[^"\n]*")|(?:#|//)[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)  # or a string, which stays
 _KEY = re.compile(rf'^\s*key\s+"?({_NAME})"?\s*\{{([^}}]*)\}}', re.MULTILINE | re.ASCII)
 _ALGORITHM = re.compile(r'\balgorithm\s+"?([\w-]+)"?\s*;')
 _SECRET = re.compile(r'\bsecret\s+"([^"]+)"\s*;')
@@ -38,7 +39,7 @@ def key_text(key: dns.tsig.Key) -> str:
 
 
 def read_key(path: str) -> dns.tsig.Key:
-    keys = _KEY.findall(read_text(path))
+    keys = _KEY.findall(_COMMENT.sub(lambda match: match[1] or " ", read_text(path)))
     if (
         len(keys) != 1
         or not (algorithm := _ALGORITHM.search(keys[0][1]))

@@ -42,6 +42,8 @@ def parse_name(text: str) -> dns.name.Name:
 
 def parse_zone(text: str) -> dns.name.Name:
     zone = parse_name(text).canonicalize()
+    if not text or not all(re.fullmatch(rb"[a-z0-9_-]*", label) for label in zone.labels):
+        raise InvalidError(f"{excerpt(text)} is not a zone's name, such as pid.example.org")
     if sum(len(label) + 1 for label in zone.labels) > MAX_ZONE_OCTETS:
         raise InvalidError(f"the handle zone {excerpt(text)} is longer than {MAX_ZONE_OCTETS} octets")
     return zone

@@ -15,10 +15,12 @@ import dns.rcode
 
 from hdns.addresses import Endpoint
 from hdns.authority import wire
+from hdns.authority.contents import ancestors
 from hdns.authority.query import read_any
 from hdns.authority.reply import frame
-from hdns.authority.transfer import obstacle_in_store
-from hdns.errors import HdnsError, InvalidError, UnreachableError
+from hdns.authority.transfer import is_ahead, obstacle_in_store
+from hdns.authority.zone import is_at_or_below
+from hdns.errors import HdnsError, InvalidError, NotFoundError, UnreachableError
 from hdns.handles import Handle, Record
 from hdns.mapping.names import handle_to_name, name_to_key
 from hdns.mapping.records import publish
@@ -56,30 +58,51 @@ class Check:
 
     async def run(self) -> None:
         self._service = Service(self._setup)
+        named: dict[dns.name.Name, list[Handle]] = {zone.apex: [] for zone in self._setup.zones}
+        for handle in self._handles:
+            homes = [
+                one.apex
+                for one in self._setup.zones
+                if handle_to_name(handle, one.handle_zone).is_subdomain(one.apex)
+            ]
+            if homes:
+                named[max(homes, key=len)].append(handle)
+            else:
+                self.problems.append(InvalidError(f"{handle} is in none of the zones"))
         try:
             for zone in self._setup.zones:
                 self._say(describe(zone))
                 try:
-                    await self._zone(zone)
+                    if not zone.is_catalog:  # it is made by hdns, and secondaries do not serve it
+                        await self._zone(zone, named[zone.apex])
                 except HdnsError as error:
                     self.problems.append(type(error)(f"{zone.apex}: {error}"))
         finally:
             await self._service.close()
 
-    async def _zone(self, zone: ZoneSetup) -> None:
-        sample = [
-            one for one in self._handles if handle_to_name(one, zone.handle_zone).is_subdomain(zone.apex)
-        ]
-        if not zone.is_catalog:
-            await self._name_servers(zone)
-            self._notes(zone)
-            sample += await self._source(zone, sample) if zone.config.upstream else self._store(zone)
-        names = [handle_to_name(handle, zone.handle_zone) for handle in sample]
-        signed = {server: await self._server(zone, server, names) for server in self._servers}
-        if len(set(signed.values())) > 1 or (zone.config.dnssec and not all(signed.values())):
-            unsigned = ", ".join(str(server) for server, signs in signed.items() if not signs)
+    async def _zone(self, zone: ZoneSetup, named: list[Handle]) -> None:
+        await self._name_servers(zone)
+        self._notes(zone)
+        sample = await self._source(zone, named) if zone.config.upstream else self._store(zone)
+        names = [handle_to_name(handle, zone.handle_zone) for handle in (*named, *sample)]
+        for handle, name in zip(named, names, strict=False):
+            if not (await self._own_reply(name)).answer:
+                self.problems.append(NotFoundError(f"{handle} is not published at {name}"))
+        if self._servers and not names:
+            self._say("  no handle to compare the servers by: name one with --handle")
+        keys = {server: await self._server(zone, server, names) for server in self._servers}
+        expected = (
+            {key.dnskey for key in zone.keys.keys}
+            if zone.keys
+            else max(keys.values(), key=len, default=set())
+        )
+        if (expected or zone.config.dnssec) and (unsigned := [str(one) for one in keys if not keys[one]]):
             raise InvalidError(
-                f"the zone is signed, but not at {unsigned}: validators would reject those answers"
+                f"the zone is signed, but not at {', '.join(unsigned)}: validators would reject it"
+            )
+        if strangers := [str(one) for one in keys if keys[one] != expected]:
+            raise InvalidError(
+                f"other keys sign the zone at {', '.join(strangers)}: validators would reject it"
             )
 
     def _notes(self, zone: ZoneSetup) -> None:
@@ -94,7 +117,15 @@ class Check:
             self.problems.append(InvalidError(f"{zone.apex} cannot be transferred: {obstacle}"))
 
     async def _name_servers(self, zone: ZoneSetup) -> None:
-        for target in zone.records[zone.wire_name][wire.NS].rdatas:
+        """The zone's own, and those of its delegations that need glue."""
+        delegated = (
+            target
+            for cut, rrsets in zone.records.items()
+            if wire.NS in rrsets
+            for target in rrsets[wire.NS].rdatas
+            if is_at_or_below(target, cut)
+        )
+        for target in dict.fromkeys((*zone.records[zone.wire_name][wire.NS].rdatas, *delegated)):
             name, holder = dns.name.from_wire(target, 0)[0], self._service.zones.enclosing(target)
             if holder:
                 kinds = holder.records.get(target, {})
@@ -114,11 +145,14 @@ class Check:
     def _store(self, zone: ZoneSetup) -> list[Handle]:
         """Reads every record, and returns a random sample of those that are published."""
         sample: list[Handle] = []
-        published = unpublished = unusual = 0
-        policy = zone.config.policy
+        published = unpublished = delegated = unusual = 0
+        policy, cuts = zone.config.policy, self._service.zones.by_apex[zone.wire_name].cuts
         try:
             with Store(zone.config.db).snapshot() as snapshot:
-                for _, record in snapshot.records(name_to_key(zone.apex, zone.handle_zone)):
+                for key, record in snapshot.records(name_to_key(zone.apex, zone.handle_zone)):
+                    if cuts and not cuts.isdisjoint(ancestors(key)[:-1]):
+                        delegated += 1
+                        continue
                     if not (publication := publish(record, policy)):
                         unpublished += 1
                         continue
@@ -135,6 +169,10 @@ class Check:
         self._say(
             f"  {published} handles published, {unpublished} with nothing to publish, {unusual} paged or cut"
         )
+        if delegated:
+            self._say(f"  {delegated} more lie below a delegation, and are not served by this zone")
+        if not published:
+            self._say("  warning: this zone has no handles")
         return sample
 
     def _say_size(self, record: Record, pages: int, omitted: list[int]) -> None:
@@ -169,31 +207,38 @@ class Check:
             await source.close()
         return sample
 
-    async def _server(self, zone: ZoneSetup, server: Endpoint, names: list[dns.name.Name]) -> bool:
-        """Compares its answers with the configuration's own, and returns whether it signs."""
+    async def _server(self, zone: ZoneSetup, server: Endpoint, names: list[dns.name.Name]) -> set[bytes]:
+        """Compares its answers with the configuration's own, and returns its DNSSEC keys."""
         reply = await _ask(server, zone.apex, "SOA")
         if not (reply.flags & dns.flags.AA and reply.answer):
             raise UnreachableError(f"{server} does not serve the zone ({dns.rcode.to_text(reply.rcode())})")
         for name in names:
             theirs, ours = await _ask(server, name, "TXT"), await self._own_reply(name)
-            if ours.rcode() == wire.SERVFAIL:
-                raise UnreachableError(f"the source gives no answer for {name}")
             if (theirs.rcode(), theirs.answer) != (ours.rcode(), ours.answer):
                 raise UnreachableError(
                     f"{server} has another answer for {name} than this configuration gives"
                 )
-        signs = bool((await _ask(server, zone.apex, "DNSKEY")).answer)
-        state = f"serial {reply.answer[0][0].serial}, {'signed' if signs else 'unsigned'}"
+        keys = {
+            key.to_digestable() for rrset in (await _ask(server, zone.apex, "DNSKEY")).answer for key in rrset
+        }
+        serial, own = reply.answer[0][0].serial, self._service.zones.by_apex[zone.wire_name].contents.serial
+        state = f"serial {serial}, {'signed' if keys else 'unsigned'}"
         self._say(f"  {server} answers rightly for {len(names)} handles ({state})")
-        return signs
+        if own and not zone.config.secondaries_sign and is_ahead(own, serial):
+            self._say(f"  warning: {server} is behind the store's serial {own % 2**32}")
+        return keys
 
     async def _own_reply(self, name: dns.name.Name) -> dns.message.Message:
-        query, now = read_any(dns.message.make_query(name, "TXT").to_wire()), time.time()
-        while True:
+        query, now, answer = read_any(dns.message.make_query(name, "TXT").to_wire()), time.time(), None
+        while not answer:
             try:
-                return dns.message.from_wire(frame(query, self._service.zones.answer(query.question, now)))
+                answer = self._service.zones.answer(query.question, now)
             except Pending as pending:
                 await pending.ready
+        reply = dns.message.from_wire(frame(query, answer))
+        if reply.rcode() == wire.SERVFAIL:
+            raise UnreachableError(f"the source gives no answer for {name}")
+        return reply
 
 
 async def _ask(

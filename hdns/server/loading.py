@@ -112,6 +112,13 @@ class Setup:
     tsig_keys: dict[dns.name.Name, dns.tsig.Key]
     cookie_secrets: list[bytes] | None
 
+    @property
+    def stores(self) -> set[str]:
+        return {zone.config.db for zone in self.zones if not zone.config.upstream}
+
+    def zones_in(self, db: str) -> list[ZoneSetup]:
+        return [zone for zone in self.zones if zone.config.db == db and not zone.config.upstream]
+
     def with_current_keys(self) -> "Setup":
         """With the DNSSEC keys that are on disk now. The same object if they have not changed."""
         zones = []

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
 
 from hdns.addresses import Endpoint
 from hdns.errors import HdnsError
@@ -18,9 +17,8 @@ RETRY_SECONDS = 1.0
 MAX_EXCHANGES = 32  # with secondaries, at one time
 
 
-def settle_serial(store: Store, zones: Iterable[ZoneSetup], at_least: int = 0) -> int:
+def settle_serial(store: Store, zones: list[ZoneSetup], at_least: int = 0) -> int:
     """Raise the store's serial if these zones' settings are new to it, or if it is below `at_least`."""
-    zones = list(zones)
     at_least = max(at_least, *(zone.least_serial for zone in zones))
     return store.settle_serial(dict(zone.settings for zone in zones), at_least, wait=POLL_SECONDS)
 
@@ -30,9 +28,7 @@ class Primary:
         self._tasks = Tasks()
         exchanges = asyncio.Semaphore(MAX_EXCHANGES)
         for db, reader in service.readers.items():
-            zones = [
-                zone for zone in service.setup.zones if zone.config.db == db and not zone.config.upstream
-            ]
+            zones = service.setup.zones_in(db)
             self._tasks.start(_keep_serial(reader, zones))
             for zone in zones:
                 for target in zone.config.notify if not zone.transfer_obstacle else ():

@@ -11,8 +11,11 @@ from hdns.authority.root import RootContents
 from hdns.authority.signing import Signer
 from hdns.authority.stored import StoredContents, StoreSerial
 from hdns.authority.templating import Templates
+from hdns.authority.wire import DS, NS, RRset
 from hdns.authority.zone import Zone, cut_keys
+from hdns.authority.zonefile import Records
 from hdns.authority.zones import Zones
+from hdns.keys.dnssec import DNSKEY_TTL
 from hdns.mapping.names import name_to_key, prefix_key
 from hdns.server.loading import Setup, ZoneSetup
 from hdns.sources.cache import FETCH_SECONDS, RecordCache
@@ -66,11 +69,19 @@ class Service:
         return Zone(
             zone.wire_name,
             zone.handle_zone.to_digestable(),
-            zone.records,
+            self._records(zone),
             self._contents(zone),
             signer,
             nearest,
         )
+
+    def _records(self, zone: ZoneSetup) -> Records:
+        """With the DS of each signed zone of ours that this signed one delegates, unless its file has one."""
+        records = dict(zone.records)
+        for child in self.setup.zones if zone.keys else ():
+            if child.keys and child is not zone and NS in (cut := records.get(child.wire_name, {})):
+                records[child.wire_name] = {DS: RRset(DS, DNSKEY_TTL, [child.keys.ds()]), **cut}
+        return records
 
     def _contents(self, zone: ZoneSetup) -> Contents:
         config, policy, handle_zone = zone.config, zone.config.policy, zone.handle_zone.to_digestable()

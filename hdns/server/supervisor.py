@@ -3,10 +3,8 @@
 It runs no threads and keeps no database open, so that it is always safe to fork.
 """
 
-import codecs
 import contextlib
 import gc
-import importlib
 import logging
 import os
 import secrets
@@ -15,18 +13,15 @@ import socket
 import time
 from collections.abc import Callable
 
-import dns.asyncbackend
-import dns.rdata
-
 from hdns.addresses import Endpoint
 from hdns.config import Config
 from hdns.errors import HdnsError, UnreachableError
 from hdns.server import system
-from hdns.server.core import best_core
 from hdns.server.counters import Counters
 from hdns.server.handover import Handover
 from hdns.server.loading import Setup, load_setup
 from hdns.server.primary import settle_serial
+from hdns.server.privilege import become_user
 from hdns.server.rate_limit import shared_buckets
 from hdns.server.worker import DRAIN_SECONDS, Shared, run_worker
 from hdns.store.reader import impatient_store
@@ -50,9 +45,7 @@ class Supervisor:
         metrics = (
             system.bind(Endpoint.parse(server.metrics, 9153), socket.SOCK_STREAM) if server.metrics else None
         )
-        if server.user:
-            _import_ahead(config)
-            system.become(server.user)
+        become_user(config)
         self.setup, self._read_config = load_setup(config), read_config
         self._shared = Shared(
             os.getpid(),
@@ -101,6 +94,8 @@ class Supervisor:
         system.tell_systemd(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
             setup = load_setup(self._read_config(), previous=self.setup)
+            for db in setup.stores - self.setup.stores:  # a mistyped path must not take the zone down
+                impatient_store(db).open()
             self._shared.handover.put(setup)
         except Exception as error:
             log.error("the old configuration stays: %s", error, exc_info=not isinstance(error, HdnsError))
@@ -143,24 +138,11 @@ class Supervisor:
             os.kill(pid, number)
 
 
-def _import_ahead(config: Config) -> None:
-    """Import what would be imported on first use: the new user may not be able to read where Python is."""
-    for encoding in ("utf-8-sig", "utf-16", "unicode_escape", "idna"):
-        codecs.lookup(encoding)
-    dns.rdata.load_all_types(disable_dynamic_load=False)
-    dns.asyncbackend.get_backend("asyncio")
-    for module in ("server.metrics", "server.notify", "keys.signing_key"):
-        importlib.import_module(f"hdns.{module}")
-    best_core()
-    load_setup(config, make_keys=False)
-
-
 def _settle_serials(setup: Setup) -> None:
     """So that the first answer has the right serial. If it fails, the first worker keeps trying."""
-    stored = [zone for zone in setup.zones if not zone.config.upstream]
-    for db in {zone.config.db for zone in stored}:
+    for db in setup.stores:
         with contextlib.suppress(HdnsError):
-            settle_serial(impatient_store(db), (zone for zone in stored if zone.config.db == db))
+            settle_serial(impatient_store(db), setup.zones_in(db))
 
 
 def _say_ready(pipe: int) -> None:

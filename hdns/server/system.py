@@ -4,7 +4,6 @@ import contextlib
 import errno
 import ipaddress
 import os
-import pwd
 import resource
 import socket
 import sys
@@ -93,19 +92,6 @@ def allow_many_descriptors() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
-
-def become(user: str) -> None:
-    try:
-        entry = pwd.getpwuid(int(user)) if user.isdecimal() else pwd.getpwnam(user)
-        if os.geteuid() != entry.pw_uid:
-            os.initgroups(entry.pw_name, entry.pw_gid)
-            os.setgid(entry.pw_gid)
-            os.setuid(entry.pw_uid)
-    except (KeyError, ValueError, OverflowError):
-        raise InvalidError(f"there is no user {user}") from None
-    except PermissionError:
-        raise InvalidError(f"cannot become the user {user}: that needs root") from None
 
 
 def tell_systemd(state: str) -> None:

@@ -62,6 +62,8 @@ class Database:
         if _is_busy(error):
             return UnreachableError(f"the store {self.name} is locked by another writer: try again later")
         cause = str(getattr(error, "orig", None) or error).partition("\n")[0]
+        if "readonly database" in cause:
+            cause = "this user needs write access to it and to its folder"
         return UnreachableError(f"the store {self.name} failed: {cause}")
 
     def connect(self, *, create: bool = False, wait: float = WRITE_LOCK_SECONDS) -> sa.Connection:

@@ -111,3 +111,11 @@ def test_signatures_are_backdated_reused_and_renewed_also_in_the_packet_cache(se
     for days in (2, 13, 40):
         now = start + days * 86_400
         assert signature(now).expiration > now + signing.VALIDITY - signing.RENEWAL
+
+
+def test_a_nested_signed_zone_gets_its_ds(tmp_path):
+    with local(tmp_path, RECORDS, "dnssec = 'keys'\n[[zones]]\n[[zones]]\nprefix = '21.T1'") as server:
+        key = server.ask("t1.21", "DNSKEY").answer[0]
+        assert list(validated(server, "t1.21", "DS").answer[0]) == [
+            dns.dnssec.make_ds(key.name, key[0], "SHA256")
+        ]

@@ -111,6 +111,10 @@ def test_a_new_prefix_reaches_a_secondary_through_the_catalog(tmp_path, software
     ):
         wait_for(port, "a.1.handle.pid.", [b"V=1"])
         assert outcome(ask(HOST, port, "a.2.handle.pid.")) == "REFUSED"
+        assert (
+            hdns("check", "--config", server.config, "--server", f"{HOST}:{port}", cwd=tmp_path).returncode
+            == 0
+        )
         server.config.write_text(config + "prefix = ['1', '2']")
         server.reload()
         wait_for(port, "a.2.handle.pid.", [b"V=2"], seconds=40)

@@ -60,3 +60,10 @@ def test_binds_key_files_are_read(tmp_path):
     (tmp_path / "key").write_text(text, encoding="utf-8-sig", newline="\r\n")
     key = read_key(tmp_path / "key")
     assert (str(key.name), str(key.algorithm), len(key.secret)) == ("a.key.", "hmac-sha512.", 64)
+
+
+@pytest.mark.parametrize("comment", ["# {}\n", "// {}\n", "/* {} */"])
+def test_a_secret_that_is_commented_out_is_not_used(tmp_path, comment):
+    old = comment.format('secret "b2xk";')
+    (tmp_path / "key").write_text(f'key "k" {{\n algorithm hmac-sha256;\n {old} secret "ab//";\n}};')
+    assert read_key(tmp_path / "key").secret == b"i\xbf\xff"

@@ -82,6 +82,9 @@ def test_a_bad_configuration_is_logged_and_the_old_one_stays_also_for_a_new_work
         server.reload()
         wait_until(lambda: "the old configuration stays" in server.log)
         assert "did you mean 'max_ttl'" in server.log
+        server.config.write_text("db = 'mistyped.db'")
+        server.reload()
+        wait_until(lambda: "stays: there is no store at" in server.log)
         (worker,) = server.workers
         os.kill(worker, signal.SIGKILL)
         assert server.ask(NAME).answer[0].ttl == 77, "the query waits for the new worker"
