@@ -12,7 +12,7 @@ import dns.message
 from scripts.bench import data
 from scripts.bench.load import throughput
 from scripts.bench.results import Results
-from scripts.bench.servers import HDNS, Server, family, megabytes, started
+from scripts.bench.servers import HDNS, Server, family, megabytes, started, warm
 
 SECONDS, MEGABYTES = "wall time, s", "memory, MB"
 
@@ -32,6 +32,7 @@ def import_records(source: Path, db: Path) -> dict[str, float]:
 def imports(options: Namespace, folder: Path, results: Results) -> None:
     data.write_records(folder / "tenth.jsonl", options.handles // 10)
     for _ in range(options.rounds):
+        warm(folder / "tenth.jsonl", folder / "records.jsonl", folder / "zone")
         results.add("load a tenth", "hdns", import_records(folder / "tenth.jsonl", folder / "scratch.db"))
         results.add("load all", "hdns", import_records(folder / "records.jsonl", folder / "scratch.db"))
         with started("Knot", folder) as knot:
@@ -48,6 +49,7 @@ def transfers(options: Namespace, folder: Path, results: Results) -> None:
     with started("hdns", folder) as hdns, started("Knot", folder) as knot:
         for _ in range(options.rounds):
             for server in (hdns, knot):
+                warm(folder / "hdns.db")
                 figures = _transfer(server, 4 * options.handles + 4)
                 results.add("AXFR", server.name, figures)
     results.compare(SECONDS, ("AXFR", "hdns"), ("AXFR", "Knot"))
@@ -102,6 +104,7 @@ def scale(options: Namespace, folder: Path, results: Results) -> None:
         with started("hdns", folder, db) as server:
             row = f"{count:,} handles"
             for queries, rcode in ((missing, "NXDOMAIN"), (present, "NOERROR")):
+                warm(folder / db)
                 figures = throughput(server, queries, 120, rcode, "-n", "1")
             private = megabytes(family(server.pid)[1:], "Private_Clean", "Private_Dirty")
             results.add(row, "worker's private memory, MB", {"at scale": private})

@@ -10,7 +10,7 @@ from pathlib import Path
 from scripts.bench import data
 from scripts.bench.load import dnsperf, figure, latency, throughput
 from scripts.bench.results import Results
-from scripts.bench.servers import Server, family, megabytes, started, write_pdns_database
+from scripts.bench.servers import Server, family, megabytes, started, warm, write_pdns_database
 
 CPU = "CPU per query, us"
 SERVERS = ["hdns", "hdns (Python loop)", "Knot", "NSD", "BIND", "PowerDNS"]
@@ -82,6 +82,8 @@ def unsigned(options: Namespace, folder: Path, results: Results) -> None:
                 for server in in_turn(servers, number):
                     if name.startswith("hot"):
                         throughput(server, hot, 30, "NOERROR", *ONCE)  # fills the cache
+                    elif server.name.startswith(("hdns", "PowerDNS")):
+                        warm(folder / ("pdns.db" if server.name == "PowerDNS" else "hdns.db"))
                     results.add(name, server.name, throughput(server, queries, options.seconds, rcode, *args))
                     results.add(name, server.name, latency(server, few, *args))
             for server in servers:
@@ -110,6 +112,7 @@ def signed(options: Namespace, folder: Path, results: Results) -> None:
         for number in range(options.rounds):
             once, flood = write("once", fresh(options, number)), write("absent", absent(options, number))
             for server in in_turn(servers, number):
+                warm(folder / "hdns.db")
                 results.add(
                     "first answer, DO set",
                     server.name,

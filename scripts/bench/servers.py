@@ -30,9 +30,8 @@ class Server:
     start_seconds: float = 0.0
 
     def cpu_seconds(self) -> float:
-        """User and system time of all its threads."""
-        threads = (path for pid in family(self.pid) for path in Path(f"/proc/{pid}/task").glob("*/schedstat"))
-        return sum(int(path.read_text().split()[0]) for path in threads) / 1e9
+        """User and system time of all its processes, from Linux's clock for each (clock_getcpuclockid)."""
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in family(self.pid))
 
     def texts(self, number: int, *, seconds: float = 5, dnssec: bool = False) -> list[str]:
         query = dns.message.make_query(
@@ -41,6 +40,14 @@ class Server:
         answer = dns.query.udp(query, "127.0.0.1", seconds, self.port).answer
         assert not dnssec or len(answer) == 2, f"{self.name} does not sign"
         return sorted(rdata.strings[0].decode() for rdata in answer[0]) if answer else []
+
+
+def warm(*files: Path) -> None:
+    """Read them into the kernel's cache, so that all servers answer from memory."""
+    for path in filter(Path.exists, files):
+        with path.open("rb", buffering=0) as file:
+            while file.read(1 << 20):
+                pass
 
 
 def family(pid: int) -> list[int]:
