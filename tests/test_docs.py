@@ -1,4 +1,4 @@
-"""The README's session runs as shown, and the docs' examples and links are sound."""
+"""The README's commands run as shown, and the docs' examples and links are sound."""
 
 import re
 import shlex
@@ -20,7 +20,7 @@ def blocks(page, language):
     return re.findall(rf"^ *```{language}\n(.*?)^ *```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def test_the_readmes_session(tmp_path):
+def test_the_readmes_commands(tmp_path):
     programs = {"dig": [require("dig")], "hdns": HDNS}
     shutil.copy(ROOT / "zones" / "handle.pid.zone", tmp_path)
     assert hdns("import", ROOT / "zones" / "handles.jsonl", "--db", tmp_path / "sample.db").returncode == 0

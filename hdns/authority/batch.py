@@ -4,6 +4,7 @@ A plain question asks a stored zone for TXT or URI, unsigned, at a readable name
 does not touch. `Zone.answer` gives the same bytes at twice the cost, and a test holds them to that.
 """
 
+from collections.abc import Collection
 from functools import lru_cache
 
 from hdns.authority import wire
@@ -27,22 +28,26 @@ class Batches:
     def __init__(self, zones: Zones) -> None:
         self._zones = zones
         self._parent = lru_cache(maxsize=1024)(self._plain_parent)
+        # For each zone and key, the labels directly below it that the zone file has.
+        self._taken: dict[tuple[Zone, bytes], set[bytes]] = {}
+        for zone in zones.by_apex.values():
+            for key in zone.ordinary:
+                above, _, label = key.rpartition(SEPARATOR)
+                self._taken.setdefault((zone, above), set()).add(label)
 
     def answer_all(self, questions: list[bytes], now: float) -> list[bytes | None]:
         """None where the answer needs the whole query, has to wait, or failed."""
         answers: list[bytes | None] = [None] * len(questions)
-        plain: dict[Zone, tuple[list[int], list[bytes]]] = {}
+        plain: dict[Zone, tuple[list[int], list[bytearray]]] = {}
         for number, question in enumerate(questions):
             end = question[0] + 1
-            label = question[1:end]
-            if label and question[-3:-1] in _TYPES and (parent := self._parent(question[end:-3])):
-                zone, lead = parent
-                key = lead + label
-                is_special = label[0] == _UNDERSCORE or 0 in label or key in zone.ordinary
-                if not (is_special or (question[-1] and zone.signer)):
+            if end > 1 and (parent := self._parent(question[end:])):
+                zone, lead, taken = parent
+                label = question[1:end]
+                if label[0] != _UNDERSCORE and 0 not in label and label not in taken:
                     numbers, keys = plain.get(zone) or plain.setdefault(zone, ([], []))
                     numbers.append(number)
-                    keys.append(key)
+                    keys.append(lead + label)
                     continue
             answers[number] = self._answer(question, now)
         for zone, (numbers, keys) in plain.items():
@@ -53,7 +58,7 @@ class Batches:
         self,
         zone: Zone,
         numbers: list[int],
-        keys: list[bytes],
+        keys: list[bytearray],
         questions: list[bytes],
         answers: list[bytes | None],
         now: float,
@@ -64,25 +69,31 @@ class Batches:
             rows = contents.reader.first_of_each(keys)
         except UnreachableError:
             return
-        bound, may_compose = contents.policy.bound, contents.has_rules
+        bound = contents.policy.bound
         for at, is_exact, published in rows:
             number = numbers[at]
             question = questions[number]
-            if not is_exact:
-                rcode = NOERROR if published else NXDOMAIN
-                answer = None if may_compose else zone.plain_denial(len(question) - 3, rcode)
-            elif published == ready.NOT_READY:
-                answer = None
+            ttl, texts, uris, text_bytes = ready.HEAD.unpack_from(published)
+            if question[-3:-1] == _TXT:
+                count, records = texts, published[_START : _START + text_bytes]
             else:
-                ttl, texts, uris, text_bytes = ready.HEAD.unpack_from(published)
-                if question[-3:-1] == _TXT:
-                    count, records = texts, published[_START : _START + text_bytes]
-                else:
-                    count, records = uris, published[_START + text_bytes :]
-                if (served := bound(ttl)) != ttl:
-                    records = ready.retimed(records, ttl, served)
-                answer = _HEADS[count] + records if count else zone.plain_denial(len(question) - 3, NOERROR)
-            answers[number] = answer or self._answer(question, now)
+                count, records = uris, published[_START + text_bytes :]
+            if not (is_exact and count):  # an ancestor, a record that is not ready, or no URI
+                # The name exists, so even a failure here must not fall through to NXDOMAIN below.
+                answers[number] = self._zones.answer(question, now)
+                continue
+            if (served := bound(ttl)) != ttl:
+                records = ready.retimed(records, ttl, served)
+            answers[number] = _HEADS[count] + records
+        if len(rows) == len(numbers):
+            return
+        may_compose, denial = contents.has_rules, zone.plain_denial
+        for number in numbers:
+            if not answers[number]:
+                question = questions[number]
+                answers[number] = (
+                    self._answer(question, now) if may_compose else denial(len(question) - 3, NXDOMAIN)
+                )
 
     def _answer(self, question: bytes, now: float) -> bytes | None:
         try:
@@ -90,12 +101,13 @@ class Batches:
         except Exception:  # the caller tries again with the whole query, and deals with it there
             return None
 
-    def _plain_parent(self, name: bytes) -> tuple[Zone, bytes] | None:
-        """The zone, and how the keys of this name's children begin, if those can be plain."""
-        zone = self._zones.enclosing(name)
+    def _plain_parent(self, rest: bytes) -> tuple[Zone, bytearray, Collection[bytes]] | None:
+        """For a question less its first label: the zone, how the key begins, and the labels not plain."""
+        name, rdtype, dnssec = rest[:-3], rest[-3:-1], rest[-1]
+        zone = self._zones.enclosing(name) if rdtype in _TYPES else None
         if not (zone and isinstance(zone.contents, StoredContents) and zone.contents.uses_ready_rdata):
             return None
         key = zone.key_of(name)
-        if not key or b"_" in key or not zone.cuts.isdisjoint(ancestors(key)):
+        if (dnssec and zone.signer) or not key or b"_" in key or not zone.cuts.isdisjoint(ancestors(key)):
             return None
-        return zone, key + SEPARATOR
+        return zone, bytearray(key + SEPARATOR), self._taken.get((zone, key), ())

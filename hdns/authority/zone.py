@@ -1,6 +1,7 @@
 """One zone's answer to one question (RFC 1034 4.3.2)."""
 
 from collections.abc import Collection
+from functools import cache
 
 from hdns.authority import wire
 from hdns.authority.contents import Contents, Delegation, Node, ancestors
@@ -58,6 +59,7 @@ class Zone:
         soa = self.ordinary[self.apex_key][SOA] = self.soa(self.contents.serial)
         self._negative_ttl = min(soa.ttl, int.from_bytes(soa.rdatas[0][-4:]))  # RFC 2308 3
         self._negative_soa = wire.pack_rrset(b"", RRset(SOA, self._negative_ttl, soa.rdatas))[2:]
+        self.plain_denial = cache(self._plain_denial)  # at most two for each length of name
 
     def answer(self, name: bytes, rdtype: int, dnssec: int, now: float, asker: Asker | None = None) -> bytes:
         signer = self.signer if dnssec else None
@@ -81,7 +83,7 @@ class Zone:
                 return self._positive(name, chain, node, signer, now, self.contents.keep)
             owner = rrset.rdatas[0]
 
-    def plain_denial(self, name_length: int, rcode: int) -> bytes:
+    def _plain_denial(self, name_length: int, rcode: int) -> bytes:
         head = HEAD.pack(True, rcode, 0, 1, 0, wire.NO_EXTENDED_ERROR, self.contents.keep)
         return head + wire.pointer_to(wire.QUESTION_AT + name_length - len(self.apex)) + self._negative_soa
 

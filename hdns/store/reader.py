@@ -41,8 +41,8 @@ def _first_of_each(count: int, row_id: str) -> str:
     ranges = ", ".join(f"({number}, ?, ?)" for number in range(count))
     return f"""
         WITH wanted (number, low, high) AS (VALUES {ranges})
-        SELECT number, found.key = low, found.published FROM wanted LEFT JOIN hdns_records AS found
-        ON found.{row_id} = (
+        SELECT number, found.key = low, found.published FROM wanted CROSS JOIN hdns_records AS found
+        WHERE found.{row_id} = (
             SELECT {row_id} FROM hdns_records
             WHERE key >= low AND key < high AND published IS NOT NULL ORDER BY key LIMIT 1
         )"""
@@ -160,10 +160,10 @@ class Reader:
             raise self._query_failure(error) from None
         return rows[0] if rows else None
 
-    def first_of_each(self, keys: list[bytes]) -> _Rows:
-        """`first` in one statement: each key's place, whether it is the key found, and its ready records."""
+    def first_of_each(self, keys: list[bytearray]) -> _Rows:
+        """`first` in one statement. For each find: the key's place, whether it is exact, the records."""
         bounds: list[object] = []
-        for key in map(bytearray, keys):  # sqlite3 binds these without looking for an adapter
+        for key in keys:  # sqlite3 binds a bytearray without looking for an adapter, unlike bytes
             bounds += key, key + b"\1"
         try:
             return self._rows(_first_of_each(len(keys), self._row_id), tuple(bounds))

@@ -8,6 +8,7 @@ from hdns.errors import InvalidError
 from hdns.keys import dnssec
 from hdns.keys.rollover import FINISH_WAIT, SWITCH_WAIT, take_step
 from hdns.keys.tsig import read_key
+from tests.support.paths import ROOT
 from tests.support.programs import require
 from tests.support.server import ZONE, hdns
 
@@ -67,3 +68,10 @@ def test_a_secret_that_is_commented_out_is_not_used(tmp_path, comment):
     old = comment.format('secret "b2xk";')
     (tmp_path / "key").write_text(f'key "k" {{\n algorithm hmac-sha256;\n {old} secret "ab//";\n}};')
     assert read_key(tmp_path / "key").secret == b"i\xbf\xff"
+
+
+def test_a_key_file_of_format_1_opens():
+    """It holds the example key of RFC 8080 section 6.1, which gives its DS."""
+    digest = "3AA5AB37EFCE57F737FC1627013FEE07BDF241BD10F3B1964AB55C78E79A304B"
+    (keys,) = dnssec.load_all(ROOT / "tests" / "data" / "keys-format-1")
+    assert keys.ds_line() == f"example.com. 3600 IN DS 3613 15 2 {digest}"
