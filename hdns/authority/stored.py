@@ -70,8 +70,10 @@ class StoredContents(StoreSerial):
             found, ready = self.reader.first(base) or (None, b"")
             if found == base and self.uses_ready_rdata and not full and ready != NOT_READY:
                 return self._renderer.node(unpack_ready(ready), page)
-            if found == base and (record := self._published(base)):
-                return self._renderer.record_node(record, full, page)
+            if found == base and (record := self.reader.record(base)):
+                node = self._renderer.record_node(record, full, page)
+                if node or self._renderer.publication(record):  # published, if not with such a page
+                    return node
             has_below = self._note_below(base, found is not None)
         if self.has_rules:
             if node := self._renderer.record_node(self._by_rule(base), full, page):

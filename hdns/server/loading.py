@@ -94,6 +94,10 @@ class ZoneSetup:
             return "a secondary cannot order copies by nearness: run hdns on each server, or turn nearest off"
         return None
 
+    @property
+    def is_transferable(self) -> bool:
+        return self.config.allows_transfers and not self.transfer_obstacle
+
     def open_source(self) -> Source:
         config = self.config
         assert config.upstream
@@ -187,10 +191,8 @@ def _load_zones(config: ZoneConfig, addresses: list[Address]) -> Iterator[ZoneSe
         # Neither connects; both refuse a URL that could never work.
         if not config.upstream:
             Store(config.db)
-        elif config.template and zone.open_source().applies_templates:
+        elif zone.open_source().applies_templates and config.template:
             raise InvalidError("template is for the store and SQL sources: a Handle service applies its own")
-        else:
-            zone.open_source()
         yield zone
 
 
@@ -221,7 +223,7 @@ def _catalog(apex: dns.name.Name, defaults: ZoneConfig, zones: list[ZoneSetup]) 
         tsig_key=defaults.tsig_key,
         notify=defaults.notify,
     )
-    members = [zone.apex for zone in zones if zone.config.allows_transfers and not zone.transfer_obstacle]
+    members = [zone.apex for zone in zones if zone.is_transferable]
     return ZoneSetup(
         config, apex, apex, None, catalog_records(apex, members), _access(config), is_catalog=True
     )

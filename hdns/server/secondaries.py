@@ -34,9 +34,7 @@ class Secondary:
         )
 
     def zones(self, *, uses_catalog: bool) -> list[ZoneSetup]:
-        zones = [
-            zone for zone in self.setup.zones if zone.config.allows_transfers and not zone.transfer_obstacle
-        ]
+        zones = [zone for zone in self.setup.zones if zone.is_transferable]
         if not zones:
             raise InvalidError("no zone can be transferred: it needs a store, and allow_transfer or tsig_key")
         catalog = next((zone for zone in zones if zone.is_catalog), None)

@@ -6,7 +6,7 @@ from hdns.errors import InvalidError
 from hdns.formats.changes import at_line, paste_warning
 from hdns.formats.json_file import read_json_lines
 from hdns.handles import Record
-from hdns.store.rows import Row, to_counted_row
+from hdns.store.rows import Row, to_row
 from hdns.text import excerpt
 
 
@@ -17,7 +17,7 @@ class Prepared(Struct):
     secrets: int = 0  # HS_SECKEY values left out
 
     def add(self, record: Record) -> None:
-        row, omitted, secrets = to_counted_row(record)
+        row, omitted, secrets = to_row(record)
         self.rows.append(row)
         self.size += len(row[3])
         self.secrets += secrets

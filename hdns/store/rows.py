@@ -25,13 +25,8 @@ _encode = msgspec.msgpack.Encoder().encode
 _decode_values = msgspec.msgpack.Decoder(tuple[Value, ...]).decode
 
 
-def to_row(record: Record) -> tuple[Row, list[int]]:
-    """The row, without secret keys, and the indexes of the values that are too large for DNS."""
-    return to_counted_row(record)[:2]
-
-
-def to_counted_row(record: Record) -> tuple[Row, list[int], int]:
-    """Likewise, and how many secret keys were left out."""
+def to_row(record: Record) -> tuple[Row, list[int], int]:
+    """The row, the indexes of the values too large for DNS, and how many secret keys were left out."""
     values = [value for value in record.values if not value.is_secret]
     values.sort(key=_index)
     packed = _encode(values)
