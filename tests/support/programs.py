@@ -1,6 +1,7 @@
 """Finding, starting and stopping outside programs."""
 
 import contextlib
+import itertools
 import os
 import random
 import shutil
@@ -24,10 +25,22 @@ def require(program):
     return path or unavailable(f"{program} is not installed")
 
 
+def _own_ports():
+    """Each test process has its own, and takes them in turn, since a port is bound well after it is picked."""
+    number = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    count = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    ports = list(range(10_000 + number % count, 32_000, count))
+    random.SystemRandom().shuffle(ports)  # for two runs at once
+    return itertools.cycle(ports)
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
     """A port that is free for UDP and TCP, below the range that the kernel gives to clients."""
     while True:
-        port = random.SystemRandom().randrange(10_000, 32_000)
+        port = next(_PORTS)
         with (
             socket.socket() as tcp,
             socket.socket(type=socket.SOCK_DGRAM) as udp,
