@@ -16,8 +16,9 @@ import msgspec
 from hdns.errors import InvalidError, UnreachableError
 from hdns.handles import Handle, Record, check_prefix
 from hdns.sources.source import Source
-from hdns.store import Counts, Store, schema
+from hdns.store import Counts, schema
 from hdns.store.rows import to_record
+from hdns.store.storage import Storage
 from hdns.text import excerpt
 
 log = logging.getLogger("hdns.store.sync")  # commands show the warnings about what is stored
@@ -30,7 +31,7 @@ Progress = Callable[[int, int], None]  # handles fetched, handles listed
 
 async def sync_prefix(
     source: Source,
-    store: Store,
+    store: Storage,
     prefix: str,
     *,
     concurrency: int = DEFAULT_CONCURRENCY,
@@ -158,7 +159,7 @@ async def _fetch(source: Source, handle: Handle) -> Record | None:
         raise UnreachableError(f"cannot fetch {excerpt(str(handle))}: {error}") from None
 
 
-def _has_store(store: Store) -> bool:
+def _has_store(store: Storage) -> bool:
     database = store.database
     if database.path and not database.path.parent.is_dir():
         raise InvalidError(f"cannot make the store {database.name}: its folder does not exist")
@@ -168,12 +169,13 @@ def _has_store(store: Store) -> bool:
         return schema.read_format(connection, database.name) is not None
 
 
-def _write(spool: _Spool, store: Store, prefix: str, *, force: bool, dry_run: bool) -> Counts:
+def _write(spool: _Spool, store: Storage, prefix: str, *, force: bool, dry_run: bool) -> Counts:
     stored = removed = 0
     if _has_store(store):
-        for record in store.records(prefix):
-            stored += 1
-            removed += spool.compare(record)
+        with store.snapshot() as snapshot:
+            for record in snapshot.of_prefix(prefix):
+                stored += 1
+                removed += spool.compare(record)
     if removed * 10 > stored and not force:
         raise InvalidError(
             f"{removed} of {stored} stored handles would be removed, which is over a tenth: "

@@ -24,11 +24,11 @@ def store(tmp_path, monkeypatch):
 
 
 def run(source, store, prefix="1", **options):
-    return using(source, lambda _: sync.sync_prefix(source, store, prefix, **options))
+    return using(source, lambda _: sync.sync_prefix(source, store._storage, prefix, **options))
 
 
 def state(store):
-    with store.snapshot() as snapshot:
+    with store._storage.snapshot() as snapshot:
         return snapshot.serial, [(str(record.handle), record.values) for record in store.records()]
 
 
@@ -136,7 +136,7 @@ def test_fetching_is_bounded_and_leaves_the_store_unlocked(store):
         async def fetch(self, handle):
             self.active += 1
             self.most = max(self.most, self.active)
-            with store.database.writing(create=False, wait=0):
+            with store._storage.database.writing(create=False, wait=0):
                 pass
             await asyncio.sleep(0)
             self.active -= 1

@@ -2,7 +2,7 @@ import click
 
 from hdns.authority.transfer import catch_up
 from hdns.cli.options import db_option
-from hdns.store import Store
+from hdns.store.storage import Storage
 
 
 @click.command("serial")
@@ -15,7 +15,7 @@ from hdns.store import Store
 )
 def command(db: str, above: int | None) -> None:
     """Print the store's serial, which its zones serve."""
-    store = Store(db)
+    store = Storage(db)
     with store.snapshot() as snapshot:
         serial = snapshot.serial
     if above is not None:

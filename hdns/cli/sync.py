@@ -22,7 +22,8 @@ from hdns.handles.record import MAX_UINT32
 from hdns.sources.native import Credentials, PrivateKey, SecretKey
 from hdns.sources.opening import open_source
 from hdns.sources.source import Source
-from hdns.store import Counts, Store
+from hdns.store import Counts
+from hdns.store.storage import Storage
 from hdns.sync import DEFAULT_CONCURRENCY, Progress, sync_prefix
 from hdns.text import printable, without_passwords
 
@@ -85,7 +86,7 @@ def command(
         raise InvalidError("--every needs a number of seconds")
     for prefix in prefixes:
         check_prefix(prefix)
-    store = Store(db)
+    store = Storage(db)
     opened = partial(
         open_source,
         url,

@@ -29,7 +29,7 @@ from hdns.server.service import Service
 from hdns.server.summary import describe
 from hdns.sources.cache import FETCH_SECONDS, Pending
 from hdns.sources.source import NotHomedError
-from hdns.store import Store
+from hdns.store.storage import Storage
 
 SAMPLE = 20
 MAX_LISTED = 50  # paged or omitted records named for one zone
@@ -148,7 +148,7 @@ class Check:
         published = unpublished = delegated = unusual = 0
         policy, cuts = zone.config.policy, self._service.zones.by_apex[zone.wire_name].cuts
         try:
-            with Store(zone.config.db).snapshot() as snapshot:
+            with Storage(zone.config.db).snapshot() as snapshot:
                 for key, record in snapshot.records(name_to_key(zone.apex, zone.handle_zone)):
                     if cuts and not cuts.isdisjoint(ancestors(key)[:-1]):
                         delegated += 1

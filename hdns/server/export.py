@@ -12,7 +12,7 @@ from hdns.config import load_config
 from hdns.errors import InvalidError
 from hdns.handles import fold
 from hdns.server.loading import load_setup
-from hdns.store import Store
+from hdns.store.storage import Storage
 
 
 def zone_file_lines(config: Path | None, flags: Mapping[str, object], prefix: str | None) -> Iterator[str]:
@@ -28,7 +28,7 @@ def zone_file_lines(config: Path | None, flags: Mapping[str, object], prefix: st
     zone = Zone(setup.wire_name, setup.handle_zone.to_digestable(), setup.records, Contents())
     if obstacle := setup.transfer_obstacle:
         raise InvalidError(f"{setup.apex} cannot be written as a zone file: {obstacle}")
-    with Store(setup.config.db).snapshot() as snapshot:
+    with Storage(setup.config.db).snapshot() as snapshot:
         if obstacle := obstacle_in_store(zone, (one.handle.suffix for one in snapshot.template_holders())):
             raise InvalidError(f"{setup.apex} cannot be written as a zone file: {obstacle}")
         yield from zone_lines(setup.apex, Listing(zone, setup.config.policy, snapshot).whole())

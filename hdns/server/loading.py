@@ -29,7 +29,7 @@ from hdns.server.cookies import read_secrets
 from hdns.server.geo import GeoDatabase
 from hdns.sources.opening import open_source
 from hdns.sources.source import Source
-from hdns.store import Store
+from hdns.store.storage import Storage
 
 # Raise this when a release serves the same records differently, so that secondaries fetch them anew.
 MAPPING_VERSION = 1
@@ -190,7 +190,7 @@ def _load_zones(config: ZoneConfig, addresses: list[Address]) -> Iterator[ZoneSe
         zone = ZoneSetup(config, apex, handle_zone, prefix, records, access, country_of=country_of)
         # Neither connects; both refuse a URL that could never work.
         if not config.upstream:
-            Store(config.db)
+            Storage(config.db)
         elif zone.open_source().applies_templates and config.template:
             raise InvalidError("template is for the store and SQL sources: a Handle service applies its own")
         yield zone

@@ -8,8 +8,8 @@ from hdns.errors import HdnsError
 from hdns.server.loading import ZoneSetup
 from hdns.server.service import POLL_SECONDS, SETTLE_SECONDS, Service
 from hdns.server.tasks import Tasks
-from hdns.store import Store
 from hdns.store.reader import Reader
+from hdns.store.storage import Storage
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +17,7 @@ RETRY_SECONDS = 1.0
 MAX_EXCHANGES = 32  # with secondaries, at one time
 
 
-def settle_serial(store: Store, zones: list[ZoneSetup], at_least: int = 0) -> int:
+def settle_serial(store: Storage, zones: list[ZoneSetup], at_least: int = 0) -> int:
     """Raise the store's serial if these zones' settings are new to it, or if it is below `at_least`."""
     at_least = max(at_least, *(zone.least_serial for zone in zones))
     return store.settle_serial(dict(zone.settings for zone in zones), at_least, wait=POLL_SECONDS)

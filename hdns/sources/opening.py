@@ -47,9 +47,9 @@ def open_source(
 
     if scheme == "store":
         from hdns.sources.stored import StoredSource
-        from hdns.store import Store
+        from hdns.store.storage import Storage
 
-        return StoredSource(Store(url.partition(":")[2]))
+        return StoredSource(Storage(url.partition(":")[2]))
     if scheme in _SQL:
         from hdns.sources.sql import SqlSource
 

@@ -147,7 +147,7 @@ def _engine(text: str, ca_file: Path | None) -> sa.Engine:
 
 
 def _connect_to_postgresql(_dialect: object, _record: object, arguments: Any, options: Any) -> object:
-    from hdns.sources.postgresql import ImpatientConnection  # its driver is an extra
+    from hdns.postgresql import ImpatientConnection  # its driver is an extra
 
     connection = ImpatientConnection.connect(*arguments, **options)
     connection.patience = TIMEOUT_SECONDS * 1.2  # a server that works reports its own time-out first

@@ -8,10 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from hdns.errors import InvalidError, UnreachableError
-from hdns.handles import Handle, Record, fold
-from hdns.mapping.names import prefix_key
-from hdns.store import Store
+from hdns.handles import Handle, Record
 from hdns.store.snapshot import CHUNK_ROWS, Snapshot
+from hdns.store.storage import Storage
 
 _T = TypeVar("_T")
 
@@ -19,7 +18,7 @@ _T = TypeVar("_T")
 class StoredSource:
     applies_templates = False
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Storage) -> None:
         self._store = store
         self._thread = ThreadPoolExecutor(1, "hdns-stored")  # the only one to touch the connection
         self._connected = contextlib.ExitStack()
@@ -30,13 +29,10 @@ class StoredSource:
         return record and record.public()
 
     async def list_handles(self, prefix: str) -> AsyncIterator[Handle]:
-        records: Iterator[tuple[bytes, Record]] = await self._run(
-            lambda view: view.records(prefix_key(prefix))
-        )
+        records: Iterator[Record] = await self._run(lambda view: view.of_prefix(prefix))
         while chunk := await self._run(lambda _: list(itertools.islice(records, CHUNK_ROWS))):
-            for _, record in chunk:
-                if fold(record.handle.prefix) == fold(prefix):  # derived prefixes lie below it too
-                    yield record.handle
+            for record in chunk:
+                yield record.handle
 
     async def close(self) -> None:
         await asyncio.wrap_future(self._thread.submit(self._disconnect))

@@ -17,7 +17,7 @@ from hdns.store.ready import MAX_BYTES
 from hdns.store.rows import to_record
 from hdns.store.schema import FORMAT
 from hdns.store.snapshot import subtree_bounds
-from hdns.store.store import Store
+from hdns.store.storage import Storage
 
 log = logging.getLogger(__name__)
 
@@ -48,9 +48,9 @@ def _first_of_each(count: int, row_id: str) -> str:
         )"""
 
 
-def impatient_store(db: str) -> Store:
+def impatient_store(db: str) -> Storage:
     """A server would rather fail and try again than wait for a lock."""
-    store = Store(db)
+    store = Storage(db)
     store.database.read_wait = 0.2
     return store
 
@@ -63,7 +63,7 @@ class _SQLite:
 
     true = "1"  # the partial index is used only by a query that spells its condition alike
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Storage) -> None:
         assert store.database.path
         self._path = store.database.path
         self._stat = self._path.stat()
@@ -105,7 +105,7 @@ class _PostgreSQL:
 
     true = "true"
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Storage) -> None:
         self._connection = store.database.connect(wait=REMOTE_SECONDS)
         self._cursor: Any = self._connection.connection.cursor(binary=True)
         self._thread = ThreadPoolExecutor(1)
@@ -132,7 +132,7 @@ class _PostgreSQL:
 class Reader:
     """A view of a store that moves on at each `poll`, and reconnects by itself after a failure."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Storage) -> None:
         self.store = store
         self.serial = 0
         self.highest_serial = 0  # ever seen, here or at a secondary: a restore goes back

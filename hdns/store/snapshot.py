@@ -5,8 +5,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from hdns.handles import Handle, Record
-from hdns.mapping.names import handle_key
+from hdns.handles import Handle, Record, fold
+from hdns.mapping.names import handle_key, prefix_key
 from hdns.store import serials
 from hdns.store.rows import to_record
 from hdns.store.schema import HAS_TEMPLATE, journal, records, versions, zones
@@ -42,6 +42,12 @@ class Snapshot:
         for chunk in self._chunks(below, records.c.handle, records.c.packed):
             for key, handle, packed in chunk:
                 yield key, to_record(handle, packed)
+
+    def of_prefix(self, prefix: str | None) -> Iterator[Record]:
+        """The records of a prefix, without the derived ones that lie below it too. None gives all."""
+        for _, record in self.records(b"" if prefix is None else prefix_key(prefix)):
+            if prefix is None or fold(record.handle.prefix) == fold(prefix):
+                yield record
 
     def publications(self, below: bytes = b"") -> Iterator[Sequence[Sequence[Any]]]:
         """Likewise the keys and ready records (None if nothing is public), in chunks and any order."""

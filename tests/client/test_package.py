@@ -1,9 +1,11 @@
+import re
 import subprocess
 import sys
 
 import pytest
 
 import hdns
+from tests.support.paths import ROOT
 
 
 def loaded_by(code):
@@ -16,6 +18,15 @@ def test_every_public_name_loads():
     assert set(hdns.__all__) <= set(dir(hdns))
     with pytest.raises(AttributeError):
         _ = hdns.Resolver
+
+
+@pytest.mark.parametrize(
+    ("name", "page"), [("Store", "importing"), ("Transaction", "importing"), ("Client", "client")]
+)
+def test_every_method_that_looks_public_is_documented(name, page):
+    text = (ROOT / "docs" / f"{page}.md").read_text()
+    methods = [method for method in dir(getattr(hdns, name)) if not method.startswith("_")]
+    assert [method for method in methods if not re.search(rf"`{method}[(`]", text)] == []
 
 
 def test_importing_the_package_loads_nothing():

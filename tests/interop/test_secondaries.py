@@ -10,6 +10,7 @@ import pytest
 
 from hdns.handles import Value
 from hdns.store import Store
+from hdns.store.storage import Storage
 from tests.authority.test_zone import RECORDS, ZONE
 from tests.support.handle_server import lab_records
 from tests.support.local import ZONE_HEAD, lines, outcome, record, zone_file
@@ -129,7 +130,7 @@ def test_a_secondary_that_is_ahead_of_a_restored_store_is_overtaken(tmp_path):
         ) as server:
             pass
         shutil.copy(server.db, tmp_path / "backup")
-        Store(server.db).settle_serial({}, int(time.time()) + 10**6)
+        Storage(server.db).settle_serial({}, int(time.time()) + 10**6)
         with serve(tmp_path, [record("1/a", V="lost")], config, host=PRIMARY, port=own_port) as server:
             stack.enter_context(secondary("knot", server, HOST, port))
             wait_for(port, "a.1.handle.pid.", [b"V=lost"])

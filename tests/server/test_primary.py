@@ -8,6 +8,7 @@ import dns.opcode
 import pytest
 
 from hdns.store import Store
+from hdns.store.storage import Storage
 from tests.support.local import record
 from tests.support.programs import wait_until
 from tests.support.server import hdns, serve
@@ -61,7 +62,7 @@ def test_a_restored_or_rebuilt_store_does_not_reuse_serials(tmp_path, backup):
     with serve(tmp_path, [record("1/a")]) as server:
         pass
     shutil.copy(server.db, tmp_path / "backup")
-    highest = Store(server.db).settle_serial({}, int(time.time()) + 10_000)
+    highest = Storage(server.db).settle_serial({}, int(time.time()) + 10_000)
     shutil.copy(tmp_path / "backup", server.db) if backup else server.db.unlink()
     with serve(tmp_path, None if backup else [record("1/b")]) as server:
         assert server.serial() > highest

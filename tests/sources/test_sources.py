@@ -184,7 +184,7 @@ def test_can_be_synced(source, tmp_path):
     expected = {by_index(record.public()) for record in RECORDS if record.handle.prefix == "21.T11996"}
 
     async def twice(_):
-        return [await sync_prefix(source, store, "21.T11996") for _ in range(2)]
+        return [await sync_prefix(source, store._storage, "21.T11996") for _ in range(2)]
 
     assert using(source, twice) == [Counts(added=len(expected)), Counts(unchanged=len(expected))]
     assert set(store.records()) == expected

@@ -57,9 +57,9 @@ def test_the_serial_outlives_a_restore(tmp_path):
     store = Store(tmp_path / "hdns.db")
     store.put(A)
     backup = (tmp_path / "hdns.db").read_bytes()
-    highest = store.settle_serial({}, at_least=2**33)
+    highest = store._storage.settle_serial({}, at_least=2**33)
     (tmp_path / "hdns.db").write_bytes(backup)
-    assert store.settle_serial({}) > highest
+    assert store._storage.settle_serial({}) > highest
 
 
 @pytest.fixture
@@ -111,7 +111,7 @@ def test_paste_errors_are_kept_with_a_bounded_number_of_warnings(tmp_path, caplo
 def test_a_new_store_ignores_the_log_of_a_deleted_one(tmp_path):
     store, log = Store(tmp_path / "hdns.db"), tmp_path / "hdns.db-wal"
     store.put(A)
-    with store.snapshot():  # keeps the log in place
+    with store._storage.snapshot():  # keeps the log in place
         store.put(url_record("1/b"))
         stale = log.read_bytes()
     (tmp_path / "hdns.db").unlink()

@@ -38,7 +38,7 @@ def old(tmp_path):
 
 def test_a_format_1_store_opens_whole(old):
     assert list(old.records()) == RECORDS
-    with old.snapshot() as snapshot:
+    with old._storage.snapshot() as snapshot:
         published = [packed and unpack_ready(packed) for _, packed in sorted(chain(*snapshot.publications()))]
         assert published == list(map(publish, RECORDS))
         assert snapshot.template_holders() == RECORDS[:1]
@@ -52,6 +52,6 @@ def test_a_format_1_store_holds_what_would_be_written_today(old):
 
 
 def test_a_store_restored_from_a_dump_does_not_block_writers_while_it_is_read(old):
-    with old.snapshot() as snapshot:
+    with old._storage.snapshot() as snapshot:
         assert old.delete(RECORDS[0].handle) == Counts(removed=1)
         assert snapshot.get(RECORDS[0].handle) == RECORDS[0]

@@ -55,7 +55,7 @@ def file(tmp_path):
 
 
 def serial(store):
-    with store.snapshot() as snapshot:
+    with store._storage.snapshot() as snapshot:
         return snapshot.serial
 
 
@@ -75,7 +75,7 @@ def test_counts_serial_and_journal(store):
         transaction.delete("hdl:1/B")
         transaction.delete("1/never")
     assert transaction.counts == Counts(added=1, changed=1, removed=1)
-    with store.snapshot() as snapshot:
+    with store._storage.snapshot() as snapshot:
         assert snapshot.serial > first
         assert [change[1:] for change in snapshot.changes_since(first)] == [(A, NEW_A), (B, None), (None, C)]
 
@@ -84,7 +84,7 @@ def test_filling_an_empty_store_is_journalled(store):
     assert store.put() == Counts()
     empty = serial(store)
     store.put(A)
-    with store.snapshot() as snapshot:
+    with store._storage.snapshot() as snapshot:
         assert snapshot.known_serial(empty) == empty
         assert [change[1:] for change in snapshot.changes_since(empty)] == [(None, A)]
 
@@ -125,7 +125,7 @@ def test_a_dry_run_or_a_failure_changes_nothing(store, file, tmp_path):
     attempt()
     assert sorted(tmp_path.iterdir()) == [bad, good]
     with pytest.raises(InvalidError, match="there is no store"):
-        store.open()
+        store._storage.open()
     store.put(A)
     before = serial(store)
     attempt()
@@ -230,7 +230,7 @@ def test_writers_take_turns_even_while_the_store_is_being_made(db):
 def test_a_writer_that_waits_too_long_is_told_why(store):
     store.put(A)
     with store.transaction(), pytest.raises(UnreachableError, match="locked by another writer"):
-        store.settle_serial({"handle.pid.": "new"}, wait=0.01)
+        store._storage.settle_serial({"handle.pid.": "new"}, wait=0.01)
 
 
 def test_migrations_run_in_order_and_all_or_nothing(store, monkeypatch):
@@ -246,10 +246,10 @@ def test_migrations_run_in_order_and_all_or_nothing(store, monkeypatch):
     monkeypatch.setattr(schema, "FORMAT", now + 2)
     monkeypatch.setattr(schema, "MIGRATIONS", {now: first, now + 1: first})
     with pytest.raises(UnreachableError, match="note"):
-        store.open()
+        store._storage.open()
     schema.MIGRATIONS[now + 1] = second
     assert store.get("1/a") == A
-    with store.database.reading() as connection:
+    with store._storage.database.reading() as connection:
         assert connection.execute(sa.text("SELECT format, note FROM hdns_state")).all() == [
             (now + 2, "migrated")
         ]
@@ -259,7 +259,7 @@ def test_a_store_from_a_newer_hdns_is_refused(store, monkeypatch):
     with monkeypatch.context() as future:
         future.setattr(schema, "FORMAT", schema.FORMAT + 1)
         store.put(A)
-    for use in (store.open, store.put):
+    for use in (store._storage.open, store.put):
         with pytest.raises(InvalidError, match="written by a newer hdns"):
             use()
 
@@ -283,7 +283,7 @@ def test_kill_9_leaves_the_store_as_it_was(db, store, before):
         process.send_signal(signal.SIGKILL)
     if before is None:
         with pytest.raises(InvalidError, match="there is no store"):
-            store.open()
+            store._storage.open()
     assert store.put(B) == Counts(added=1)
     assert list(store.records()) == [*(before or []), B]
 

@@ -26,7 +26,7 @@ def require(program):
 
 
 def _own_ports():
-    """Each test process has its own, and takes them in turn, since a port is bound well after it is picked."""
+    """No two test processes share a port, since one is bound well after it is picked."""
     number = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     count = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
     ports = list(range(10_000 + number % count, 32_000, count))
