@@ -2,7 +2,11 @@
 
 import json
 import logging
+import mmap
+import os
 import sys
+import zlib
+from array import array
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
@@ -12,6 +16,8 @@ from hdns.text import printable, without_passwords
 
 WINDOW_SECONDS = 60
 LINES_A_WINDOW = 10  # of one kind: anyone can make a warning happen, with a new address in it each time
+ECHO_SECONDS = 5  # by then every worker has polled, and retried
+_SEEN_BY_EVERY_WORKER = ("hdns.store.reader", "hdns.server.worker")  # loggers
 
 
 @dataclass
@@ -42,6 +48,23 @@ class RepeatFilter(logging.Filter):
         if window.suppressed:
             record.msg, record.args = f"{line} ({window.suppressed} like this suppressed)", None
             window.suppressed = 0
+        return True
+
+
+class EchoFilter(logging.Filter):
+    """Drops a line that another process has just written. Made before the fork, so that all share it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._recent = memoryview(mmap.mmap(-1, 256 * 3 * 8)).cast("d")  # checksum, process, time
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        checksum, recent = zlib.crc32(record.getMessage().encode(errors="replace")), self._recent
+        at = checksum % 256 * 3
+        known, writer, written = recent[at : at + 3]
+        if known == checksum and writer != os.getpid() and abs(record.created - written) < ECHO_SECONDS:
+            return False
+        recent[at : at + 3] = array("d", (checksum, os.getpid(), record.created))
         return True
 
 
@@ -78,3 +101,5 @@ def start_logging(log_format: str) -> None:
     handler.addFilter(RepeatFilter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("hdns").setLevel(logging.INFO)
+    for name in _SEEN_BY_EVERY_WORKER:
+        logging.getLogger(name).addFilter(EchoFilter())

@@ -18,22 +18,23 @@ from tests.support.server import serve, texts
 NAME, ABSENT = "a.1.handle.pid.", "absent.1.handle.pid."
 
 
-def assert_fails_then_recovers(server, mend, errors=1):
+def assert_fails_then_recovers(server, mend):
     wait_until(lambda: "error: " in server.log and outcome(server.ask(NAME)) == "SERVFAIL")
     for _ in range(12):
         assert [(outcome(reply), extended_error(reply)) for reply in map(server.ask, (NAME, ABSENT))] == [
             ("SERVFAIL", 14)
         ] * 2
         time.sleep(0.1)
-    assert server.log.count("error: ") == errors, server.log
+    assert server.log.count("error: ") == 1, server.log
     mend()
     wait_until(lambda: outcome(server.ask(NAME)) == "answer")
-    assert outcome(server.ask(ABSENT)) == "NXDOMAIN"
+    wait_until(lambda: outcome(server.ask(ABSENT)) == "NXDOMAIN")  # another worker may get it
     assert "answers again" in server.log
 
 
-def test_a_store_that_is_not_there_yet(tmp_path):
-    with serve(tmp_path, None) as server:
+@pytest.mark.parametrize("workers", [1, 3])
+def test_a_store_that_is_not_there_yet(tmp_path, workers):
+    with serve(tmp_path, None, f"workers = {workers}") as server:
         assert "hdns import" in server.log
         assert not server.db.exists()
         assert_fails_then_recovers(server, lambda: Store(server.db).put(record("1/a")))
