@@ -1,10 +1,12 @@
-"""ADDR:PORT as people type it."""
+"""IP addresses, and ADDR:PORT as people type it."""
 
 import ipaddress
 from typing import NamedTuple, Self
 
 from hdns.errors import InvalidError
 from hdns.text import excerpt
+
+Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 
 class Endpoint(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from hdns.authority.zonefile import Address
+from hdns.addresses import Address
 from hdns.config import Network
 from hdns.handles import Record
 from hdns.handles.locations import Location, parse_locations

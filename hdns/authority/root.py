@@ -3,10 +3,11 @@
 import contextlib
 from collections.abc import Collection
 
+from hdns.addresses import Address
 from hdns.authority.contents import Delegation, Node, ancestors
 from hdns.authority.live import LiveContents
 from hdns.authority.wire import NS, RRset, key_to_wire
-from hdns.authority.zonefile import Address, address_rrset, server_address, server_label
+from hdns.authority.zonefile import address_rrset, server_address, server_label
 from hdns.errors import InvalidError, UnreachableError
 from hdns.handles import Handle, Record
 from hdns.handles.site import Site

@@ -15,6 +15,7 @@ import dns.transaction
 import dns.zone
 import dns.zonefile
 
+from hdns.addresses import Address
 from hdns.authority import wire
 from hdns.authority.wire import RRset
 from hdns.errors import InvalidError
@@ -24,7 +25,6 @@ from hdns.text import excerpt
 NEGATIVE_TTL = 300
 MAX_RECORDS = 100_000
 
-Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 # lower-case wire name -> type -> RRset
 Records = dict[bytes, dict[int, RRset]]
 

@@ -7,11 +7,11 @@ from typing import Self, TypeVar
 
 from msgspec import Struct
 
+from hdns.addresses import Address
 from hdns.errors import InvalidError
 from hdns.handles.handle import Handle
 from hdns.handles.packing import Unpacker, pack_bytes
 
-Address = IPv4Address | IPv6Address
 _Choice = TypeVar("_Choice", bound=IntEnum)
 
 # Handle servers have both of these pairs of bits the other way round from the RFC.

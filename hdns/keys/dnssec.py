@@ -35,6 +35,7 @@ class KeySet:
     keys: tuple["Key", ...]  # the old one first
     stage: Stage
     since: int
+    file_digest: bytes = b""
 
     @property
     def summary(self) -> str:
@@ -69,16 +70,20 @@ def key_path(folder: Path, zone: dns.name.Name) -> Path:
     return folder / (zone.to_text().replace("/", "\\047") + SUFFIX)
 
 
-def load(path: Path) -> KeySet:
+def load(path: Path, known: KeySet | None = None) -> KeySet:
+    """Gives `known` back if it was read from the same text, since a server looks every second."""
     from hdns.keys.signing_key import Key
 
     text = read_text(path)
+    digest = hashlib.sha256(text.encode()).digest()
+    if known and known.file_digest == digest:
+        return known
     try:
         file = msgspec.json.decode(text, type=_File)
         keys = tuple(map(Key.from_pem, file.keys))
     except (ValueError, msgspec.DecodeError):
         raise InvalidError(f"{path}: damaged, or from a newer hdns: restore it from a backup") from None
-    return KeySet(parse_name(file.zone), keys, file.stage, file.since)
+    return KeySet(parse_name(file.zone), keys, file.stage, file.since, digest)
 
 
 def load_all(folder: Path) -> list[KeySet]:

@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from hdns.authority.zonefile import Address
+from hdns.addresses import Address
 from hdns.errors import InvalidError
 
 

@@ -12,12 +12,13 @@ from pathlib import Path
 import dns.name
 import dns.tsig
 
+from hdns.addresses import Address
 from hdns.authority import wire
 from hdns.authority.catalog import catalog_records
 from hdns.authority.nearest import CountryOf
 from hdns.authority.transfer import Access
 from hdns.authority.zone import is_at_or_below
-from hdns.authority.zonefile import Address, Records, make_up, parse_zone_file
+from hdns.authority.zonefile import Records, make_up, parse_zone_file
 from hdns.config import Config, ServerConfig, ZoneConfig, parse_network
 from hdns.errors import InvalidError
 from hdns.files import read_text
@@ -128,8 +129,8 @@ class Setup:
         zones = []
         for zone in self.zones:
             if zone.keys and zone.config.dnssec:
-                keys = dnssec.load(dnssec.key_path(Path(zone.config.dnssec), zone.apex))
-                zone = zone if keys.summary == zone.keys.summary else replace(zone, keys=keys)
+                keys = dnssec.load(dnssec.key_path(Path(zone.config.dnssec), zone.apex), zone.keys)
+                zone = zone if keys is zone.keys else replace(zone, keys=keys)
             zones.append(zone)
         return (
             self

@@ -32,6 +32,13 @@ def test_a_damaged_key_file_is_neither_shown_nor_replaced(tmp_path):
     assert "hunter2" not in str(caught.value)
 
 
+def test_a_key_file_is_parsed_again_only_when_it_has_changed(tmp_path):
+    known, path = dnssec.load_or_make(tmp_path, ZONE, "ed25519"), dnssec.key_path(tmp_path, ZONE)
+    assert dnssec.load(path, known) is known
+    dnssec.save(tmp_path, take_step(known, "start", 1000), replace=True)
+    assert dnssec.load(path, known).stage == "started"
+
+
 def test_a_rollover_keeps_its_order_and_its_waits():
     old = dnssec.generate(ZONE, "ecdsa-p256")
     started = take_step(old, "start", 1000, algorithm="ed25519")

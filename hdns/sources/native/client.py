@@ -9,10 +9,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 from cachetools import TTLCache
 
-from hdns.addresses import Endpoint
+from hdns.addresses import Address, Endpoint
 from hdns.errors import InvalidError, UnreachableError
 from hdns.handles import Handle
-from hdns.handles.site import Address, Server, Site, Transport
+from hdns.handles.site import Server, Site, Transport
 from hdns.sources.native.message import Code, Message
 from hdns.sources.native.race import first_success
 from hdns.sources.native.replies import Resolution, read_resolution

@@ -4,9 +4,10 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from hdns.addresses import Address
 from hdns.errors import InvalidError, UnreachableError
 from hdns.handles import Handle, Record, Value, fold
-from hdns.handles.site import Address, Site
+from hdns.handles.site import Site
 from hdns.sources.native.client import Answer, Client
 from hdns.sources.native.entry import ROOT_HANDLE, KnownHost, KnownSites
 from hdns.sources.native.memo import Found, Memo

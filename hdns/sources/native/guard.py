@@ -2,7 +2,7 @@
 
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
-from hdns.handles.site import Address
+from hdns.addresses import Address
 
 _NO_HOST = (IPv4Network("0.0.0.0/8"), IPv4Network("240.0.0.0/4"), IPv6Network("::/128"))
 _NAT64 = IPv6Network("64:ff9b::/96")

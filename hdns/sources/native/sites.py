@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from hdns.addresses import Address
 from hdns.errors import InvalidError, UnreachableError
 from hdns.handles import Value
-from hdns.handles.site import Address, Site
+from hdns.handles.site import Site
 from hdns.sources.native.guard import may_contact
 
 
