@@ -41,6 +41,14 @@ class _Commands(click.Group):
         command: click.Command = importlib.import_module(f"hdns.cli.{_MODULES[cmd_name]}").command
         return command
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] == "serve" and hasattr(signal, "SIGHUP"):
+            # Before its slow imports, or an early request to reload would end the server.
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+        return super().resolve_command(ctx, args)
+
     def invoke(self, ctx: click.Context) -> object:
         try:
             try:

@@ -17,8 +17,8 @@ from hdns.store import Store
 from tests.support.handle_server import HandleServer
 from tests.support.local import outcome, record, zone_file
 from tests.support.paths import ROOT
-from tests.support.programs import free_port, require, unavailable, wait_until
-from tests.support.server import hdns, serve, texts
+from tests.support.programs import free_port, require, running, unavailable, wait_until
+from tests.support.server import HDNS, hdns, serve, texts
 
 RECORDS = [record("1/a", A="1")]
 NAME = "a.1.handle.pid."
@@ -74,6 +74,19 @@ def test_no_query_is_lost_across_20_reloads(tmp_path, python_loop):
             asker.join()
         assert results
         assert all(result == [b"A=1"] * 2 for result in results)
+
+
+def test_a_reload_that_comes_during_the_start_is_made_after_it(tmp_path):
+    config, log = tmp_path / "hdns.toml", tmp_path / "log"
+    os.mkfifo(config)  # holds the start up
+    command = [*HDNS, "serve", "--config", config, "--listen", f"127.0.0.1:{free_port()}"]
+    with running(command, log, cwd=tmp_path) as process:
+        with config.open("w"):
+            process.send_signal(signal.SIGHUP)
+            config.unlink()
+            config.touch()
+        wait_until(lambda: "reloaded" in log.read_text() or process.poll() is not None, 60)
+        assert process.poll() is None
 
 
 def test_a_bad_configuration_is_logged_and_the_old_one_stays_also_for_a_new_worker(tmp_path):
