@@ -46,6 +46,8 @@ async def sync_prefix(
         with contextlib.closing(_Spool(prefix)) as spool:
             async for handle in source.list_handles(prefix):
                 spool.add(handle)
+            if not spool.listed:
+                log.warning("the source has no handle with the prefix %s", excerpt(prefix))
             await _fetch_all(source, spool, concurrency, progress)
             if source.applies_templates:
                 # A handle deleted since the listing may have been answered by a template, with nothing to

@@ -147,6 +147,11 @@ def test_fetching_is_bounded_and_leaves_the_store_unlocked(store):
     assert (source.most, len(source.asked)) == (3, 20)
 
 
+def test_a_prefix_without_handles_is_reported_since_it_may_be_mistyped(store, caplog):
+    assert run(MemorySource(*RECORDS), store, "1 ") == Counts()
+    assert caplog.messages == ["the source has no handle with the prefix '1 '"]
+
+
 def test_handles_that_differ_only_in_case_are_reported(store, caplog):
     class Twins(MemorySource):
         async def list_handles(self, prefix):
