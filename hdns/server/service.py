@@ -20,7 +20,8 @@ from hdns.mapping.names import name_to_key, prefix_key
 from hdns.server.loading import Setup, ZoneSetup
 from hdns.sources.cache import FETCH_SECONDS, RecordCache
 from hdns.sources.source import Source
-from hdns.store.reader import Reader, impatient_store
+from hdns.store.reader import Reader
+from hdns.store.storage import impatient_store
 
 POLL_SECONDS = 0.1
 SETTLE_SECONDS = 0.25  # by then every worker has seen what one has

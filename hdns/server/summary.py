@@ -9,7 +9,7 @@ from hdns.errors import HdnsError
 from hdns.mapping.names import key_to_name, name_to_key
 from hdns.mapping.records import published_values
 from hdns.server.loading import Setup, ZoneSetup
-from hdns.store.reader import impatient_store
+from hdns.store.storage import impatient_store
 from hdns.text import without_passwords
 
 

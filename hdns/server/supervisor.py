@@ -24,7 +24,7 @@ from hdns.server.primary import settle_serial
 from hdns.server.privilege import become_user
 from hdns.server.rate_limit import shared_buckets
 from hdns.server.worker import DRAIN_SECONDS, Shared, run_worker
-from hdns.store.reader import impatient_store
+from hdns.store.storage import impatient_store
 
 log = logging.getLogger(__name__)
 

@@ -47,9 +47,9 @@ def open_source(
 
     if scheme == "store":
         from hdns.sources.stored import StoredSource
-        from hdns.store.storage import Storage
+        from hdns.store.storage import impatient_store
 
-        return StoredSource(Storage(url.partition(":")[2]))
+        return StoredSource(impatient_store(url.partition(":")[2]))
     if scheme in _SQL:
         from hdns.sources.sql import SqlSource
 

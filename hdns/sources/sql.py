@@ -136,7 +136,9 @@ def _engine(text: str, ca_file: Path | None) -> sa.Engine:
         raise InvalidError("the database URL has a parameter that its driver cannot use") from None
 
     if extra == "postgresql":
-        sa.event.listen(engine, "do_connect", _connect_to_postgresql)
+        from hdns.postgresql import give_up_after  # its driver is an extra
+
+        give_up_after(TIMEOUT_SECONDS * 1.2, engine)  # a server that works reports its own time-out first
 
     @sa.event.listens_for(engine, "connect")
     def restrict(connection: Any, _: object) -> None:
@@ -144,14 +146,6 @@ def _engine(text: str, ca_file: Path | None) -> sa.Engine:
             cursor.execute(setup)
 
     return engine
-
-
-def _connect_to_postgresql(_dialect: object, _record: object, arguments: Any, options: Any) -> object:
-    from hdns.postgresql import ImpatientConnection  # its driver is an extra
-
-    connection = ImpatientConnection.connect(*arguments, **options)
-    connection.patience = TIMEOUT_SECONDS * 1.2  # a server that works reports its own time-out first
-    return connection
 
 
 def _inspect(connection: sa.Connection) -> _Layout:

@@ -46,7 +46,9 @@ class StoredSource:
             if not self._view:
                 self._store.open()
                 # Outside a transaction, so that each read sees the present.
-                self._view = Snapshot(self._connected.enter_context(database.connect()))
+                self._view = Snapshot(
+                    self._connected.enter_context(database.connect(wait=database.read_wait))
+                )
             return read(self._view)
         except InvalidError as error:
             raise UnreachableError(str(error)) from None

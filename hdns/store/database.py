@@ -1,10 +1,12 @@
 """Connections, and all that differs between SQLite and PostgreSQL."""
 
 import contextlib
+import math
 import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import sqlalchemy as sa
@@ -15,6 +17,7 @@ from hdns.text import without_passwords
 
 WRITE_LOCK_SECONDS = 30.0  # how long a writer waits for another
 CONNECT_SECONDS = 5
+SILENCE_SECONDS = 10.0  # how long a reader waits for PostgreSQL, on top of its wait for a lock
 CACHE_KIB = 80 * 1024  # a writer's; holds the index of a million keys that come in any order
 _ADVISORY_LOCK = 0x68646E73  # "hdns"
 _LOCK_NOT_AVAILABLE = "55P03"
@@ -44,6 +47,10 @@ class Database:
             raise InvalidError(
                 "PostgreSQL needs a driver: install hdns with the [postgresql] extra"
             ) from None
+        if url:
+            from hdns.postgresql import give_up_after  # its driver is an extra
+
+            give_up_after(SILENCE_SECONDS, self._engine)
         driver_error = self._engine.dialect.loaded_dbapi.Error
         self.errors: tuple[type[Exception], ...] = (sa.exc.SQLAlchemyError, driver_error, msgspec.DecodeError)
 
@@ -66,15 +73,17 @@ class Database:
             cause = "this user needs write access to it and to its folder"
         return UnreachableError(f"the store {self.name} failed: {cause}")
 
-    def connect(self, *, create: bool = False, wait: float = WRITE_LOCK_SECONDS) -> sa.Connection:
+    def connect(self, *, wait: float, to_write: bool = False) -> sa.Connection:
         """A connection that waits `wait` seconds for a lock. The caller translates `errors`."""
-        if self.path and not create and not os.path.exists(self.path):  # noqa: PTH110 - never raises
+        if self.path and not os.path.exists(self.path):  # noqa: PTH110 - never raises
             raise self.absent()
-        if self.path and create and not self.path.parent.is_dir():
-            raise InvalidError(f"cannot make the store {self.name}: its folder does not exist")
         connection = self._engine.connect()
         setting = "PRAGMA busy_timeout" if self.path else "SET lock_timeout"
         connection.exec_driver_sql(f"{setting} = {max(int(wait * 1000), 1)}")
+        if not self.path:
+            driver: Any = connection.connection.dbapi_connection
+            # One statement of a large import can take any time.
+            driver.patience = math.inf if to_write else wait + SILENCE_SECONDS
         return connection
 
     def absent(self) -> InvalidError:
@@ -93,7 +102,7 @@ class Database:
         with (
             self._translated(),
             self._file_to_write(create, wait) as target,
-            target.connect(wait=wait) as connection,
+            target.connect(wait=wait, to_write=True) as connection,
         ):
             if self.path:
                 if target is self:  # a draft has no readers, so its rows are spared the way through the log

@@ -48,13 +48,6 @@ def _first_of_each(count: int, row_id: str) -> str:
         )"""
 
 
-def impatient_store(db: str) -> Storage:
-    """A server would rather fail and try again than wait for a lock."""
-    store = Storage(db)
-    store.database.read_wait = 0.2
-    return store
-
-
 class _SQLite:
     """Keeps one read transaction open between polls, which halves the cost of a look-up.
 

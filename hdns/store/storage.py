@@ -85,3 +85,10 @@ class Storage:
         self.database.commit(connection)
         if serial > self._mark.read():
             self._mark.write(serial)
+
+
+def impatient_store(db: str) -> Storage:
+    """A server would rather fail and try again than wait for a lock."""
+    store = Storage(db)
+    store.database.read_wait = 0.2
+    return store

@@ -313,6 +313,23 @@ def test_a_frozen_connection_is_given_up_and_replaced(postgresql, monkeypatch):
     assert using(open_source(lab_database(postgresql)), freeze) == MORE[0]
 
 
+def test_a_frozen_connection_to_a_store_is_given_up_and_replaced(postgresql, monkeypatch):
+    Store(url := postgresql.new_database()).put(MORE[0])
+    monkeypatch.setattr("hdns.store.database.SILENCE_SECONDS", 2)
+
+    async def freeze(source):
+        backend = await source._run(lambda view: view._connection.scalar(sa.select(sa.func.pg_backend_pid())))
+        os.kill(backend, signal.SIGSTOP)
+        try:
+            with pytest.raises(UnreachableError, match="no answer within"):
+                await source.fetch(MORE[0].handle)
+            return await source.fetch(MORE[0].handle)
+        finally:
+            os.kill(backend, signal.SIGCONT)
+
+    assert using(open_source(f"store:{url}"), freeze) == MORE[0]
+
+
 def test_a_ca_file_demands_tls_and_a_certificate_for_the_host(postgresql, tmp_path):
     def fetch(ca_file, host="anonymous"):  # the name in the certificate
         named = f"{url.replace('127.0.0.1', host)}?hostaddr=127.0.0.1"
