@@ -29,6 +29,7 @@ class Database:
         self.name = without_passwords(text)
         self.read_wait = WRITE_LOCK_SECONDS  # a reader meets a lock only in odd cases, such as a restore
         self.path = None if "://" in text else Path(text).absolute()
+        self.held_file: os.stat_result | None = None  # the one that a server keeps open, with its log
         url = None if self.path else self._parse(text)
         if url and url.get_backend_name() == "sqlite":
             self.path, url = Path(url.database or "").absolute(), None
@@ -78,6 +79,9 @@ class Database:
         if self.path and not os.path.exists(self.path):  # noqa: PTH110 - never raises
             raise self.absent()
         connection = self._engine.connect()
+        if self._is_replaced():  # the first read would apply the held file's log to this one
+            connection.close()
+            raise UnreachableError(f"the store {self.name} was replaced a moment ago: try again")
         setting = "PRAGMA busy_timeout" if self.path else "SET lock_timeout"
         connection.exec_driver_sql(f"{setting} = {max(int(wait * 1000), 1)}")
         if not self.path:
@@ -85,6 +89,14 @@ class Database:
             # One statement of a large import can take any time.
             driver.patience = math.inf if to_write else wait + SILENCE_SECONDS
         return connection
+
+    def _is_replaced(self) -> bool:
+        if not (self.path and (held := self.held_file)):
+            return False
+        try:
+            return not os.path.samestat(held, self.path.stat())
+        except OSError:
+            return True
 
     def absent(self) -> InvalidError:
         return InvalidError(f"there is no store at {self.name}: `hdns import` makes one")

@@ -58,12 +58,13 @@ class _SQLite:
 
     def __init__(self, store: Storage) -> None:
         assert store.database.path
-        self._path = store.database.path
+        self._database, self._path = store.database, store.database.path
         self._stat = self._path.stat()
         self._connection = store.database.connect(wait=0.05)
         self._cursor: Any = self._connection.connection.cursor()
         self._cursor.execute(f"PRAGMA cache_size = -{PAGE_CACHE_KIB}")
         self._cursor.execute("BEGIN")
+        self._database.held_file = self._stat
 
     def rows(self, statement: str, parameters: tuple[object, ...] = ()) -> _Rows:
         return self._cursor.execute(statement, parameters).fetchall()  # type: ignore[no-any-return]
@@ -91,6 +92,7 @@ class _SQLite:
 
     def close(self) -> None:
         self._connection.invalidate()
+        self._database.held_file = None
 
 
 class _PostgreSQL:

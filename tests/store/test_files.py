@@ -9,7 +9,9 @@ import pytest
 from hdns.errors import InvalidError, UnreachableError
 from hdns.formats import stream
 from hdns.store import Counts, Store, workers
-from tests.support.programs import free_port
+from hdns.store.reader import Reader
+from hdns.store.storage import impatient_store
+from tests.support.programs import free_port, wait_until
 from tests.support.server import hdns
 from tests.support.stores import url_line, url_record
 
@@ -133,3 +135,19 @@ def test_text_before_a_prefix_is_warned_of(tmp_path, caplog, typed, mark):
     Store(tmp_path / "hdns.db").import_files(tmp_path / "input")
     [warning] = caplog.messages
     assert warning.endswith(f"its prefix holds '{mark}'")
+
+
+def test_a_server_does_not_open_a_replaced_file_beside_the_old_ones_log(tmp_path):
+    """A transfer or a check of the serial can come before the poll that notices."""
+    db, new = tmp_path / "hdns.db", [url_record(f"2/{number}") for number in range(100, 300)]
+    Store(db).put(A)
+    Store(tmp_path / "new.db").put(*new)
+    with contextlib.closing(Reader(impatient_store(db))) as reader:
+        wait_until(lambda: reader.poll() or not reader.failure)
+        Store(db).put(*(url_record(f"1/{number}") for number in range(200)))
+        (tmp_path / "new.db").replace(db)
+        with pytest.raises(UnreachableError, match="replaced"):
+            reader.store.settle_serial({})
+        wait_until(lambda: reader.poll() and reader.openings == 2)
+        assert reader.store.settle_serial({}) >= reader.serial
+    assert list(Store(db).records()) == new
