@@ -68,7 +68,7 @@ class Local:
         (folder / "hdns.toml").write_text(config)
         self.store = Store(folder / "hdns.db")
         self.setup = load_setup(load_config(folder / "hdns.toml", {"db": str(folder / "hdns.db")}))
-        settle_serial(self.store, self.setup.zones)
+        settle_serial(self.store._storage, self.setup.zones)
         row = Counters(1).row(0)
         self.core = best_core()(row, shared_buckets(), 1 << 20)
         self.core.configure([SECRET], 0, 0, [], False)
