@@ -1,6 +1,7 @@
 """The `hdns` command. Each subcommand is a module here with a click command called `command`."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -50,6 +51,7 @@ class _Commands(click.Group):
         return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
+        _make_writes_whole()
         try:
             try:
                 return super().invoke(ctx)
@@ -75,6 +77,14 @@ def main() -> None:
 
     Exit status: 0 done, 1 not found, 2 bad usage or input, 3 a server or source failed.
     """
+
+
+def _make_writes_whole() -> None:
+    """Under PYTHONUNBUFFERED, what a signal or a full disk cuts off a write would be lost in silence."""
+    out = sys.stdout
+    if isinstance(getattr(out, "buffer", None), io.FileIO):
+        buffered = io.BufferedWriter(io.FileIO(out.fileno(), "w", closefd=False))
+        sys.stdout = io.TextIOWrapper(buffered, out.encoding, out.errors, line_buffering=True)
 
 
 def report(message: str) -> None:

@@ -86,11 +86,13 @@ class _Worker:
 
 def serve() -> None:
     gc.set_threshold(50_000)  # rows form no cycles, so searching each block for some is wasted
-    while (message := _read(sys.stdin.buffer)) is not None:
-        try:
-            _write(sys.stdout.buffer, prepare_json_lines(*_decode_block(message)))
-        except InvalidError as error:
-            _write(sys.stdout.buffer, str(error))
+    # Under PYTHONUNBUFFERED, sys.stdout would drop the rest of a write that a signal cuts short.
+    with open(sys.stdout.fileno(), "wb", closefd=False) as replies:
+        while (message := _read(sys.stdin.buffer)) is not None:
+            try:
+                _write(replies, prepare_json_lines(*_decode_block(message)))
+            except InvalidError as error:
+                _write(replies, str(error))
 
 
 def _cores() -> int:

@@ -3,6 +3,7 @@ import gzip
 import json
 import os
 import pty
+import resource
 import subprocess
 from pathlib import Path
 
@@ -10,8 +11,10 @@ import pytest
 from click.testing import CliRunner
 
 from hdns.cli import main
+from hdns.store import Store
+from tests.support.local import record
 from tests.support.paths import LAB
-from tests.support.server import HDNS
+from tests.support.server import HDNS, hdns
 from tests.support.stores import url_line
 
 
@@ -114,3 +117,20 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     assert b"100%" in shown
     assert b"paste error" in shown
     assert b"2 added" in shown
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.parametrize("form", ["jsonl", "zone"])
+def test_an_export_whose_last_write_is_cut_short_fails(tmp_path, form, unbuffered):
+    Store(tmp_path / "hdns.db").put(record("1/a", NOTE="x" * 50_000))
+    size = len(hdns("export", "--format", form, cwd=tmp_path).stdout)
+    with (tmp_path / "copy").open("w") as copy:
+        result = subprocess.run(
+            [*HDNS, "export", "--format", form],
+            stdout=copy,
+            stderr=subprocess.PIPE,
+            cwd=tmp_path,
+            env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size - 5, size - 5)),
+        )
+    assert (result.returncode, result.stderr) == (3, b"hdns: the output is incomplete: File too large\n")

@@ -1,7 +1,10 @@
 """What concerns only a SQLite file, or only the importer."""
 
 import contextlib
+import os
 import resource
+import select
+import signal
 import sqlite3
 
 import pytest
@@ -90,6 +93,20 @@ def test_an_import_goes_on_alone_if_no_worker_starts(tmp_path, monkeypatch, with
     monkeypatch.setattr("sys.executable", str(tmp_path / "absent"))
     (tmp_path / "input").write_text("".join(url_line(f"1/{number}") for number in range(100)))
     assert Store(tmp_path / "hdns.db").import_files(tmp_path / "input") == Counts(added=100)
+
+
+def test_a_worker_that_is_suspended_in_mid_reply_loses_nothing(monkeypatch):
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    monkeypatch.setattr(workers, "PIPE_BYTES", 4096)
+    with contextlib.closing(workers._Worker()) as worker:
+        process = worker._process
+        worker.send((1, "".join(url_line(f"1/{number}") for number in range(2000)).encode()))
+        process.stdin.close()
+        select.select([process.stdout], [], [])
+        process.send_signal(signal.SIGSTOP)  # as by Ctrl-Z, which ends a write early
+        os.waitpid(process.pid, os.WUNTRACED)
+        process.send_signal(signal.SIGCONT)
+        assert len(worker.receive().rows) == 2000
 
 
 def test_a_worker_that_dies_fails_the_import(tmp_path, monkeypatch, with_workers):
