@@ -92,6 +92,8 @@ class Worker:
         self._every(POLL_SECONDS, self._poll)
         self._every(POLL_SECONDS, tcp.close_overdue)
         self._every(KEY_POLL_SECONDS, self._follow_keys)
+        while not all(reader.has_been_tried for reader in self._responder.service.readers.values()):
+            await asyncio.sleep(POLL_SECONDS)
         on_ready()
 
         await self._stop.wait()

@@ -108,8 +108,10 @@ class _PostgreSQL:
 
     def rows(self, statement: str, parameters: tuple[object, ...] = ()) -> _Rows:
         if not self._silent:
-            with contextlib.suppress(TimeoutError):
-                return self._thread.submit(self._ask, statement, parameters).result(REMOTE_SECONDS)
+            asked = self._thread.submit(self._ask, statement, parameters)
+            for _ in range(5):  # in slices, so that a pause of this machine is not blamed on the database
+                with contextlib.suppress(TimeoutError):
+                    return asked.result(REMOTE_SECONDS / 5)
         self._silent = True
         raise TimeoutError(f"no answer within {REMOTE_SECONDS} s")
 
@@ -146,6 +148,11 @@ class Reader:
         self._reported = False
         wait([self._opening], REMOTE_SECONDS)
         self.poll()
+
+    @property
+    def has_been_tried(self) -> bool:
+        """Whether the first attempt to open the store has ended, either way."""
+        return self.openings > 0 or self._reported
 
     def first(self, key: bytes) -> tuple[bytes, bytes] | None:
         """The key and ready records of the first public record at or below `key`."""

@@ -5,6 +5,7 @@ import pwd
 import signal
 import socket
 import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -29,6 +30,17 @@ def test_at_start_it_says_what_it_serves_and_its_dig_line_works(tmp_path):
     with serve(tmp_path, RECORDS) as server:
         assert "Serving handle.pid. from the store hdns.db, with a made-up SOA and NS" in server.log
         assert subprocess.check_output(server.log.partition("Try: ")[2].split(), text=True) == '"A=1"\n'
+
+
+def test_it_is_not_ready_before_a_slow_store_is_open(tmp_path, monkeypatch):
+    slowly = """if True:
+        import time, hdns.cli, hdns.store.reader as reader
+        opened = reader.Reader._open
+        reader.Reader._open = lambda self: time.sleep(3 * reader.REMOTE_SECONDS) or opened(self)
+        hdns.cli.main()"""
+    monkeypatch.setattr("tests.support.server.HDNS", [sys.executable, "-c", slowly])
+    with serve(tmp_path, RECORDS) as server:
+        assert outcome(server.ask(NAME)) == "answer"
 
 
 def test_another_process_s_change_is_served_within_a_second(tmp_path, python_loop):
