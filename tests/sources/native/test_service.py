@@ -15,6 +15,7 @@ from hdns.sources.native.message import MAX_MESSAGE_BYTES, Code, Flag, Operation
 from hdns.sources.source import NotHomedError
 from tests.sources.native.helpers import ITEM, LONG, fetch, record, site_value, transports, with_code
 from tests.support.handle_server import handle_lab, sign, to_datagrams
+from tests.support.programs import wait_until
 
 
 def source_for(server, **options):
@@ -114,7 +115,7 @@ def test_a_reply_to_another_request_is_refused_on_tcp(serve, impatient):
     server.alter = lambda replies: [replace(r, envelope=r.envelope._replace(request_id=0)) for r in replies]
     with pytest.raises(UnreachableError):
         fetch(source_for(server), ITEM.handle)
-    assert "tcp" in transports(server)
+    wait_until(lambda: "tcp" in transports(server))
 
 
 def test_request_ids_follow_no_pattern(serve):
@@ -141,7 +142,7 @@ def test_tcp_takes_over_at_once_from_a_garbled_datagram(serve, udp_only):
     server = serve(ITEM)
     server.send_datagrams = lambda udp, datagrams, address: udp.sendto(datagrams[0] + b"more", address)
     assert fetch(source_for(server), ITEM.handle) == ITEM
-    assert transports(server)[-1] == "tcp"
+    assert set(transports(server)) == {"udp", "tcp"}
 
 
 def test_a_slow_reply_is_still_taken(serve):
@@ -150,7 +151,7 @@ def test_a_slow_reply_is_still_taken(serve):
     assert fetch(source_for(server), ITEM.handle) == ITEM
 
 
-def test_an_outage_then_recovery(serve, impatient):
+def test_an_outage_then_recovery(serve, impatient, monkeypatch):
     server = serve(ITEM)
     source = source_for(server)
     server.silent = True
@@ -161,6 +162,7 @@ def test_an_outage_then_recovery(serve, impatient):
         fetch(source, ITEM.handle)
     server.silent = False
     server.start()
+    monkeypatch.undo()  # the usual patience, for an exchange that is meant to succeed
     assert fetch(source, ITEM.handle) == ITEM
 
 
