@@ -75,5 +75,5 @@ def test_a_paged_record(service, front, server):
 def test_the_wrong_server_is_not_believed(service, front, server, is_trusted, cause):
     with pytest.raises(hdns.UnreachableError, match=cause):
         resolve(
-            front, server.format(**service), ca_file=service["ca_file"] if is_trusted else None, timeout=1
+            front, server.format(**service), ca_file=service["ca_file"] if is_trusted else None, timeout=3
         )

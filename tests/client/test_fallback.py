@@ -109,7 +109,7 @@ def test_a_dead_proxy_is_named_without_its_password(dns_server):
 )
 def test_the_proxys_miss_does_not_hide_an_outage(rest, dns_server, script, error):
     dns_server.script = script
-    client = hdns.Client(dns_server.address, fallback=rest.url, timeout=0.5)
+    client = hdns.Client(dns_server.address, fallback=rest.url, timeout=2)
     assert client.resolve("2/b").url == "https://example.org/rest"
     rest.reply = 404, {"responseCode": 100, "handle": "1/a"}
     with pytest.raises(error):

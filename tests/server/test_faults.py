@@ -12,7 +12,7 @@ import pytest
 from hdns.store import Store
 from tests.support.databases import postgresql
 from tests.support.local import extended_error, outcome, record
-from tests.support.programs import wait_until
+from tests.support.programs import let_a_second_pass, wait_until
 from tests.support.server import serve, texts
 
 NAME, ABSENT = "a.1.handle.pid.", "absent.1.handle.pid."
@@ -107,7 +107,7 @@ def test_two_hosts_on_one_postgresql_see_a_change_within_a_second(tmp_path):
                 "NXDOMAIN",
             ]
             store.put(record("1/a", A="2"))
-            time.sleep(1)
+            let_a_second_pass()
             assert texts(one.ask(NAME)) == texts(two.ask(NAME)) == [b"A=2"]
             assert one.serial() == two.serial()
             assert b"A=2" in texts(one.ask("handle.pid.", "AXFR", tcp=True))

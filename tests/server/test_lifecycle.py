@@ -18,7 +18,7 @@ from hdns.store import Store
 from tests.support.handle_server import HandleServer
 from tests.support.local import outcome, record, zone_file
 from tests.support.paths import ROOT
-from tests.support.programs import free_port, require, running, unavailable, wait_until
+from tests.support.programs import free_port, let_a_second_pass, require, running, unavailable, wait_until
 from tests.support.server import HDNS, hdns, serve, texts
 
 RECORDS = [record("1/a", A="1")]
@@ -51,7 +51,7 @@ def test_another_process_s_change_is_served_within_a_second(tmp_path, python_loo
         ] * 4
         before = server.serial()
         Store(server.db).put(record("1/a", A="2"), record("1/b"))
-        time.sleep(1)
+        let_a_second_pass()
         for _ in range(8):
             assert (texts(server.ask(NAME)), outcome(server.ask("b.1.handle.pid."))) == ([b"A=2"], "answer")
             assert server.serial() > before

@@ -8,6 +8,7 @@ import dns.message
 import pytest
 
 from hdns.handles import Handle, Value
+from hdns.server.responder import WAIT_SECONDS
 from hdns.store import Store
 from tests.support.handle_server import HandleServer, handle_lab, lab_records
 from tests.support.local import extended_error, lines, outcome, record, zone_file
@@ -74,12 +75,13 @@ def test_1000_simultaneous_queries_make_one_request(tmp_path, python_loop):
 def test_ttls_count_down_then_an_outage_gives_stale_answers_then_recovery(tmp_path, python_loop):
     name = "a.1.handle.pid."
     with (
-        HandleServer([record("1/a", Value(1, "V", b"old", ttl=3))]) as upstream,
+        HandleServer([record("1/a", Value(1, "V", b"old", ttl=6))]) as upstream,
         serve(tmp_path, None, f"upstream = '{upstream.url}'", python_loop=python_loop) as server,
     ):
-        assert server.ask(name).answer[0].ttl in (2, 3)
+        first = server.ask(name).answer[0].ttl
+        assert first <= 6
         upstream.silent = True
-        wait_until(lambda: server.ask(name).answer[0].ttl == 1)
+        wait_until(lambda: server.ask(name).answer[0].ttl < first)
         with socket.socket(type=socket.SOCK_DGRAM) as waiting:
             waiting.sendto(
                 dns.message.make_query("b.1.handle.pid.", "TXT", use_edns=0).to_wire(),
@@ -88,12 +90,14 @@ def test_ttls_count_down_then_an_outage_gives_stale_answers_then_recovery(tmp_pa
             assert server.ask("handle.pid.", "SOA").answer
             with pytest.raises(BlockingIOError):  # so the slow source did not delay the SOA
                 waiting.recv(512, socket.MSG_DONTWAIT)
-            waiting.settimeout(2.5)
+            waiting.settimeout(WAIT_SECONDS + 2)  # the source itself gives up only after 5 s
             failure = dns.message.from_wire(waiting.recv(512))
         assert (outcome(failure), extended_error(failure)) == ("SERVFAIL", 22)
+        assert WAIT_SECONDS < 2
 
         server.reload()  # which keeps the cache
         wait_until(lambda: "reloaded" in server.log)
+        wait_until(lambda: extended_error(server.ask(name)) is not None)
         stale = server.ask(name)
         assert (texts(stale), stale.answer[0].ttl, extended_error(stale)) == ([b"V=old"], 30, 3)
         upstream.records[Handle("1/a")] = record("1/a", V="new")

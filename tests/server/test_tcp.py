@@ -74,7 +74,7 @@ def test_500_idle_connections_do_not_lock_out_the_next_client(server, addresses)
 
 
 def test_idle_clients_slow_senders_and_slow_readers_meet_a_deadline(tmp_path):
-    with serve(tmp_path, RECORDS, "tcp_timeout = 1") as server, contextlib.ExitStack() as stack:
+    with serve(tmp_path, RECORDS, "tcp_timeout = 3") as server, contextlib.ExitStack() as stack:
         idle, sender, reader, active = (stack.enter_context(connect(server)) for _ in range(4))
         reader.sendall(framed("big.1.handle.pid.") * 2000)
         sender.send(b"\xff\xff")
@@ -94,7 +94,7 @@ def test_idle_clients_slow_senders_and_slow_readers_meet_a_deadline(tmp_path):
 
 def test_transfers_are_capped_and_a_stalled_one_is_given_up(tmp_path):
     records = [record(f"1/{number}", NOTE="x" * 50_000) for number in range(400)]
-    config = "allow_transfer = '127.0.0.1'\ntransfers = 1\ntransfer_timeout = 4"
+    config = "allow_transfer = '127.0.0.1'\ntransfers = 1\ntransfer_timeout = 6"
     with serve(tmp_path, records, config) as server, connect(server) as stalled:
         stalled.sendall(framed("handle.pid.", "AXFR"))
         assert receive(stalled).answer

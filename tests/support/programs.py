@@ -60,6 +60,12 @@ def wait_until(condition, seconds=20, what="the condition"):
     return result
 
 
+def let_a_second_pass():
+    """In steps, so that a pause of the whole machine, in which no server runs either, counts as one step."""
+    for _ in range(10):
+        time.sleep(0.1)
+
+
 @contextlib.contextmanager
 def running(command, log, **options):
     """Run a program for the length of a `with` block, its output appended to the file `log`."""

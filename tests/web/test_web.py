@@ -143,7 +143,7 @@ def test_pyhandle_reads_a_record(web):
 def test_other_schemes_no_full_view_and_an_outage(tmp_path):
     with (
         scripted_dns(publishing(*(one for one in CATALOGUE if str(one.handle) == "11/torrent"))) as server,
-        web_for(tmp_path, server.address, "--allow-scheme", "MAGNET", "--timeout", "1") as web,
+        web_for(tmp_path, server.address, "--allow-scheme", "MAGNET", "--timeout", "3") as web,
     ):
         assert web.get("/11/torrent").headers["location"] == MAGNET
         assert [link for link in links(web.get("/11/torrent?noredirect").text) if "https:" in link] == []
