@@ -21,7 +21,7 @@ from hdns.store.storage import Storage
 
 log = logging.getLogger(__name__)
 
-PAGE_CACHE_KIB = 24 * 1024  # more gains little: the kernel caches the file for all workers
+PAGE_CACHE_KIB = 56 * 1024  # holds the index of a million keys, and keeps a worker under 150 MB
 LARGE_RECORDS_BYTES = 16 * 1024 * 1024
 REMOTE_SECONDS = 0.5  # the longest that a silent PostgreSQL holds up a worker, once
 RETRY_SECONDS = 0.5
