@@ -44,6 +44,10 @@ class Service:
         self.batches = Batches(self.zones)
         self._previous = None
 
+    @property
+    def has_tried_stores(self) -> bool:
+        return all(reader.has_been_tried for reader in self.readers.values())
+
     def poll(self) -> bool:
         """Follow the stores. Returns whether answers may have changed."""
         changed = [reader for reader in self.readers.values() if reader.poll()]

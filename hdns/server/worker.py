@@ -92,7 +92,7 @@ class Worker:
         self._every(POLL_SECONDS, self._poll)
         self._every(POLL_SECONDS, tcp.close_overdue)
         self._every(KEY_POLL_SECONDS, self._follow_keys)
-        while not all(reader.has_been_tried for reader in self._responder.service.readers.values()):
+        while not (self._responder.service.has_tried_stores or self._stop.is_set()):
             await asyncio.sleep(POLL_SECONDS)
         on_ready()
 

@@ -18,11 +18,26 @@ from hdns.store import Store
 from tests.support.handle_server import HandleServer
 from tests.support.local import outcome, record, zone_file
 from tests.support.paths import ROOT
-from tests.support.programs import free_port, let_a_second_pass, require, running, unavailable, wait_until
-from tests.support.server import HDNS, hdns, serve, texts
+from tests.support.programs import (
+    free_port,
+    let_a_second_pass,
+    require,
+    running,
+    unavailable,
+    wait_until,
+    wait_until_listening,
+)
+from tests.support.server import HDNS, ask, hdns, serve, texts
 
 RECORDS = [record("1/a", A="1")]
 NAME = "a.1.handle.pid."
+
+
+def is_free(host, port):
+    with contextlib.suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind((host, port))
+        return True
+    return False
 
 
 def test_at_start_it_says_what_it_serves_and_its_dig_line_works(tmp_path):
@@ -32,13 +47,28 @@ def test_at_start_it_says_what_it_serves_and_its_dig_line_works(tmp_path):
         assert subprocess.check_output(server.log.partition("Try: ")[2].split(), text=True) == '"A=1"\n'
 
 
-def test_it_is_not_ready_before_a_slow_store_is_open(tmp_path, monkeypatch):
-    slowly = """if True:
+def with_slow_store(seconds):
+    """The hdns command, on a machine where a worker takes this long to open its store."""
+    script = f"""if True:
         import time, hdns.cli, hdns.store.reader as reader
         opened = reader.Reader._open
-        reader.Reader._open = lambda self: time.sleep(3 * reader.REMOTE_SECONDS) or opened(self)
+        reader.Reader._open = lambda self: time.sleep({seconds}) or opened(self)
         hdns.cli.main()"""
-    monkeypatch.setattr("tests.support.server.HDNS", [sys.executable, "-c", slowly])
+    return [sys.executable, "-c", script]
+
+
+def test_a_worker_can_be_stopped_while_it_waits_for_its_store(tmp_path):
+    port = free_port()
+    command = [*with_slow_store(60), "serve", "--listen", f"127.0.0.1:{port}"]
+    with running(command, tmp_path / "log", cwd=tmp_path) as process:
+        wait_until_listening("127.0.0.1", port, tmp_path / "log")
+        assert outcome(ask("127.0.0.1", port, NAME, tcp=True)) == "SERVFAIL"
+        process.kill()
+        wait_until(lambda: is_free("127.0.0.1", port))
+
+
+def test_it_is_not_ready_before_a_slow_store_is_open(tmp_path, monkeypatch):
+    monkeypatch.setattr("tests.support.server.HDNS", with_slow_store(1.5))
     with serve(tmp_path, RECORDS) as server:
         assert outcome(server.ask(NAME)) == "answer"
 
@@ -140,14 +170,7 @@ def test_it_drains_and_exits_0(tmp_path, number):
 def test_workers_do_not_outlive_the_supervisor(tmp_path):
     with serve(tmp_path, RECORDS) as server:
         server.process.kill()
-
-        def port_is_free():
-            with contextlib.suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as udp:
-                udp.bind((server.host, server.port))
-                return True
-            return False
-
-        wait_until(port_is_free)
+        wait_until(lambda: is_free(server.host, server.port))
 
 
 @pytest.mark.parametrize("workers", ["1", "2"])
