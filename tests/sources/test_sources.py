@@ -298,7 +298,7 @@ def test_a_locked_table_times_out(postgresql, monkeypatch):
 
 
 def test_a_frozen_connection_is_given_up_and_replaced(postgresql, monkeypatch):
-    monkeypatch.setattr(sql, "TIMEOUT_SECONDS", 1)
+    monkeypatch.setattr(sql, "TIMEOUT_SECONDS", 4)
 
     async def freeze(source):
         backend = await source._run(
@@ -315,7 +315,7 @@ def test_a_frozen_connection_is_given_up_and_replaced(postgresql, monkeypatch):
 
 def test_a_frozen_connection_to_a_store_is_given_up_and_replaced(postgresql, monkeypatch):
     Store(url := postgresql.new_database()).put(MORE[0])
-    monkeypatch.setattr("hdns.store.database.SILENCE_SECONDS", 2)
+    monkeypatch.setattr("hdns.store.database.SILENCE_SECONDS", 3)
 
     async def freeze(source):
         backend = await source._run(lambda view: view._connection.scalar(sa.select(sa.func.pg_backend_pid())))

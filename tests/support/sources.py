@@ -62,7 +62,13 @@ def using(source, act):
 
 
 def fetch_all(source, *handles):
-    return using(source, lambda _: asyncio.gather(*(source.fetch(Handle(str(h))) for h in handles)))
+    turns = asyncio.Semaphore(16)  # or the last would spend its time-out waiting for the others
+
+    async def fetch(handle):
+        async with turns:
+            return await source.fetch(Handle(str(handle)))
+
+    return using(source, lambda _: asyncio.gather(*map(fetch, handles)))
 
 
 def list_all(source, prefix):
