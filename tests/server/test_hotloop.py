@@ -23,12 +23,25 @@ from tests.support.paths import ROOT
 from tests.support.programs import free_port, require, unavailable
 
 
+def one_turn(server, listener):
+    """Runs the compiled loop once, and returns what it handed over to Python."""
+    handed = []
+    with socket.socket(type=socket.SOCK_DGRAM) as never_readable:
+        server.core.run(
+            [listener.fileno()],
+            never_readable.fileno(),
+            0,
+            server.responder.answer_all,
+            lambda *what: handed.append(what),
+        )
+    return handed
+
+
 def test_the_compiled_loop_sends_what_python_would(compiled_core, tmp_path):
     with (
         local(tmp_path, RECORDS, zone_file(tmp_path, ZONE_LINES)) as server,
         socket.socket(type=socket.SOCK_DGRAM) as listener,
         socket.socket(type=socket.SOCK_DGRAM) as client,
-        socket.socket(type=socket.SOCK_DGRAM) as never_readable,
     ):
         listener.bind(("127.0.0.1", 0))
         client.connect(listener.getsockname())
@@ -39,16 +52,10 @@ def test_the_compiled_loop_sends_what_python_would(compiled_core, tmp_path):
         def check(batch, cold):
             if cold:
                 server.core.forget()
-            handed, start = [], int(time.time())
+            start = int(time.time())
             for packet in batch:
                 client.send(packet)
-            server.core.run(
-                [listener.fileno()],
-                never_readable.fileno(),
-                0,
-                server.responder.answer_all,
-                lambda *what: handed.append(what),
-            )
+            handed = one_turn(server, listener)
             common = [packet for packet in batch if is_query(packet) and read_common(packet)]
             rare = [packet for packet in batch if is_query(packet) and packet not in common]
             assert handed == [(listener.fileno(), packet, [], client.getsockname()) for packet in rare]
@@ -71,7 +78,6 @@ def test_a_flood_of_misses_is_shed_and_hits_are_still_answered(compiled_core, tm
         bind(Endpoint(wildcard, free_port()), socket.SOCK_DGRAM) as listener,
         socket.socket(family, socket.SOCK_DGRAM) as flooder,
         socket.socket(family, socket.SOCK_DGRAM) as client,
-        socket.socket(type=socket.SOCK_DGRAM) as never_readable,
     ):
         for sender in (flooder, client):
             sender.connect((host, listener.getsockname()[1]))
@@ -83,13 +89,7 @@ def test_a_flood_of_misses_is_shed_and_hits_are_still_answered(compiled_core, tm
                 flooder.send(absent.replace(b"00000", b"%05d" % (turn * 149 + number)))
             flooder.send(absent + b"damaged")
             client.send(hot)
-            server.core.run(
-                [listener.fileno()],
-                never_readable.fileno(),
-                0,
-                server.responder.answer_all,
-                lambda *it: handed.append(it),
-            )
+            handed += one_turn(server, listener)
             assert dns.message.from_wire(client.recv(512)).answer
         assert server.responder.row[counters.SHED] == 40 * 150 - 40 * 32 - (2048 - 32)
         assert handed
