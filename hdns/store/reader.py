@@ -177,17 +177,15 @@ class Reader:
         if known := self._large.get(key):
             return known[0]
         try:
-            for handle, packed in self._rows(_RECORD, (key,)):
-                record = to_record(handle, packed)
-                if len(packed) > MAX_BYTES:
-                    self._large[key] = (
-                        record,
-                        min(len(packed) + 200 * len(record.values), LARGE_RECORDS_BYTES),
-                    )
-                return record
-            return None
+            if not (rows := self._rows(_RECORD, (key,))):
+                return None
+            handle, packed = rows[0]
+            record = to_record(handle, packed)
         except self._errors as error:
             raise self._query_failure(error) from None
+        if len(packed) > MAX_BYTES:
+            self._large[key] = record, min(len(packed) + 200 * len(record.values), LARGE_RECORDS_BYTES)
+        return record
 
     def records(self, key: bytes) -> Iterator[Record]:
         """The public records at and below `key`. Cheap for a caller that stops at the first."""
